@@ -1,0 +1,1 @@
+"""Simulation, training and evaluation of CoRF. Nothing in the library imports from here."""
