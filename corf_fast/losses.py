@@ -1,0 +1,32 @@
+"""The loss between predicted and measured spectra."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from corf_fast.arguments import TensorLike, common_dtype, real_tensor
+from corf_fast.kernels import Backend, spectrum_loss
+
+
+def reconstruction_loss(prediction: TensorLike, target: TensorLike, backend: Backend = "auto") -> Tensor:
+    """The paper's loss for each spectrum: normalised [..., H, W] and [..., H, W] -> [...].
+
+    It is the absolute error weighted by `target**0.7 + 0.02`, plus 0.2 times the absolute mean error, 0.6
+    times one minus SSIM (7x7 windows, zeros outside the grid) and 0.5 times NMSE. Only `prediction`
+    receives a gradient.
+    """
+    prediction, target = real_tensor("prediction", prediction), real_tensor("target", target)
+    shape = prediction.shape
+    if len(shape) < 2 or 0 in shape[-2:] or target.shape != shape:
+        raise ValueError(
+            "prediction and target must have one shape [..., H, W] with H, W >= 1, "
+            f"not {list(shape)} and {list(target.shape)}"
+        )
+    if target.requires_grad and torch.is_grad_enabled():
+        raise ValueError("target receives no gradient; detach it")
+    real = common_dtype({"prediction": prediction, "target": target})
+    rows = (math.prod(shape[:-2]), *shape[-2:])
+    return spectrum_loss(prediction.to(real).reshape(rows), target.to(real).reshape(rows), backend).view(
+        shape[:-2]
+    )

@@ -1,0 +1,95 @@
+"""What every backend is handed and what it returns.
+
+The backend packages `cpu` and `gpu` each provide these functions. Tensors arrive contiguous and on one
+device, outputs are fresh tensors, and no input is written. `reference.py` says what they compute.
+
+    render_forward(job) -> RenderResult
+    render_backward(job, result, grad_spectrum, grad_variance, needs) -> RenderGradients
+    loss_forward(prediction, target, with_gradient) -> (loss [B], d loss / d prediction [B, H, W] or [0])
+    head_forward(anchor_terms, query_terms, weights, bias) -> powers [Q, K]
+    head_backward(anchor_terms, query_terms, weights, bias, grad_powers) -> the four gradients
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Lag and covariance sums cancel at nulls, and float64 leaves about 1e-16 of their largest possible value.
+# A sum below this share of that value (140 dB down) is rounding error and counts as 0.
+NULL_FLOOR = 1e-14
+# A range below this share of the peak amplitude is rounding error: the spectrum counts as constant.
+FLAT_RANGE = {torch.float32: 1e-6, torch.float64: 1e-13}
+# Regular arrays with more elements than this along one side take the path of irregular ones.
+MAX_LATTICE_SIDE = 64
+# Columns of `RenderResult.state`.
+STATE_SIZE = 4
+
+
+class RenderJob(NamedTuple):
+    """B spectra of C cells, each from K arrivals plus an optional covariance, seen by N elements.
+
+    "Real" is float32 or float64, the same throughout. Any of B, C and K may be 0.
+    """
+
+    directions: Tensor
+    """[D, K, 3] real, any length. D divides B, and spectrum b uses set `b // (B // D)`."""
+    powers: Tensor
+    """[B, K] real."""
+    variances: Tensor | None
+    """[B, K] real, or None for no variance output."""
+    covariance: Tensor | None
+    """[B, N, N, 2] float64, real and imaginary parts; added to the arrivals' covariance."""
+    elements: Tensor
+    """[N, 3] float64 element positions in wavelengths."""
+    cells: Tensor
+    """[3, C] float64 unit directions to scan."""
+    gain: Tensor | None
+    """[C] float64 element power pattern g, or None for 1."""
+    nx: int
+    """0 for any geometry. Otherwise element n sits at `p0 + (n % nx) e1 + (n // nx) e2` for two steps e1
+    and e2 in any direction, so that the lag form applies. Such a job gives `elements` no gradient."""
+    fold: int
+    """0, or the length W of the grid's rows when one quadrant gives all four: e1 lies along x, e2 along y,
+    4 divides W, and cell j of each row has azimuth 360° j / W."""
+    normalize: bool
+
+
+class RenderResult(NamedTuple):
+    spectrum: Tensor
+    """[B, C] real."""
+    variance: Tensor
+    """[B, C] real, or [0] without `variances`."""
+    state: Tensor
+    """[B, STATE_SIZE] float64: whatever the backend keeps for its backward pass."""
+
+
+class RenderGradients(NamedTuple):
+    """Gradients shaped like the first five fields of a job; [0] where one is not needed."""
+
+    directions: Tensor
+    powers: Tensor
+    variances: Tensor
+    covariance: Tensor
+    elements: Tensor
+
+
+def empty_result(job: RenderJob) -> RenderResult:
+    """Uninitialised outputs for `job`."""
+    powers, batch, cells = job.powers, job.powers.shape[0], job.cells.shape[1]
+    return RenderResult(
+        powers.new_empty((batch, cells)),
+        powers.new_empty((0,) if job.variances is None else (batch, cells)),
+        job.cells.new_empty((batch, STATE_SIZE)),
+    )
+
+
+def empty_gradients(job: RenderJob, needs: list[bool]) -> RenderGradients:
+    """Uninitialised gradients for those of the job's first five fields that `needs` marks."""
+    inputs = (job.directions, job.powers, job.variances, job.covariance, job.elements)
+    return RenderGradients(
+        *(
+            tensor.new_empty(tensor.shape) if need and tensor is not None else job.powers.new_empty((0,))
+            for tensor, need in zip(inputs, needs, strict=True)
+        )
+    )

@@ -1,0 +1,132 @@
+"""The specification of every kernel, in plain PyTorch. This is the `torch` backend."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from corf_fast.kernels.job import FLAT_RANGE, NULL_FLOOR, RenderJob
+
+_TILE = 1 << 22  # Complex numbers in one temporary.
+
+
+def steering(elements: Tensor, directions: Tensor) -> Tensor:
+    """a(u)_n = exp(+j 2π p_n·u): [N, 3] in wavelengths, unit [..., 3] -> complex [..., N]."""
+    phase = 2 * math.pi * directions @ elements.mT
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def render(job: RenderJob) -> tuple[Tensor, Tensor | None]:
+    """S = sqrt(g aᴴ R a) with R = Σ m_k a_k a_kᴴ, and its variance g² Σ v_k |aᴴ a_k|⁴ / (4 S²): [B, C]."""
+    # Nulls cancel to 1e-7 of the peak in float32, so the sums run in float64 on devices that have it.
+    real = torch.float32 if job.powers.device.type == "mps" else torch.float64
+    elements, cells = job.elements.to(real), job.cells.mT.to(real)
+    (sets, count, _), batch, size = job.directions.shape, job.powers.shape[0], elements.shape[0]
+    rows = (sets, batch // max(sets, 1), count)
+    gain = 1.0 if job.gain is None else job.gain.to(real)
+
+    squared_length = job.directions.to(real).square().sum(-1, keepdim=True)
+    units = _ratio(job.directions.to(real), _root(squared_length))
+    padding = (squared_length == 0).mT
+    powers = _poison(job.powers.to(real).reshape(rows), padding)
+
+    arrivals = steering(elements, units)[:, None]  # [D, 1, K, N]
+    covariance = ((arrivals * powers[..., None]).mT @ arrivals.conj()).flatten(0, 1)  # [B, N, N]
+    if job.covariance is not None:
+        given = torch.complex(*job.covariance.to(real).unbind(-1))
+        negative = (given.diagonal(0, -2, -1).real < 0).any(-1)
+        covariance = covariance + given + torch.where(negative, math.nan, 0.0)[:, None, None]
+
+    scans = steering(elements, cells).split(max(1, _TILE // max(1, batch * size)))
+    power = torch.cat([((a.conj() @ covariance) * a).sum(-1).real for a in scans], -1)
+    power = gain * _above_floor(power, size * covariance.diagonal(0, -2, -1).real.sum(-1, keepdim=True))
+    spectrum, variance = _root(power), None
+
+    if job.variances is not None:
+        variances = _poison(job.variances.to(real).reshape(rows), padding)
+        spread = _fourth_moment(elements, job.nx, units, variances, cells).flatten(0, 1)
+        spread = _above_floor(spread, size**4 * variances.sum(-1).reshape(batch, 1))
+        variance = _ratio(gain**2 * spread, 4 * power)
+        spectrum = spectrum + 0 * spread.detach()  # A bad variance makes its spectrum NaN too.
+
+    if job.normalize and cells.shape[0] > 0:
+        low, high = spectrum.amin(-1, keepdim=True), spectrum.amax(-1, keepdim=True)
+        extent = (high - low) * (high - low > FLAT_RANGE[job.powers.dtype] * high)
+        spectrum = _ratio(spectrum - low, extent)
+        variance = None if variance is None else _ratio(variance, extent**2)
+    return spectrum.to(job.powers.dtype), None if variance is None else variance.to(job.powers.dtype)
+
+
+def _fourth_moment(elements: Tensor, nx: int, units: Tensor, variances: Tensor, cells: Tensor) -> Tensor:
+    """Σ_k v_k |a(u)ᴴ a_k|⁴: directions [D, K, 3], variances [D, Q, K], cells [C, 3] -> [D, Q, C]."""
+    if nx == 0:
+        arrivals = steering(elements, units)
+        scans = steering(elements, cells).split(max(1, _TILE // max(1, units.numel() // 3)))
+        responses = (arrivals @ a.mH for a in scans)
+        return torch.cat([variances @ (z.real.square() + z.imag.square()).square() for z in responses], -1)
+
+    # On a lattice the same sum runs over few lags d: Σ_d w(d) exp(-j 2π d·u) Σ_k v_k exp(+j 2π d·u_k).
+    ny = elements.shape[0] // nx
+    (i, weights_x), (j, weights_y) = _lag_weights(nx, elements), _lag_weights(ny, elements)
+    step_x, step_y = elements[1 % nx] - elements[0], elements[nx % len(elements)] - elements[0]
+    lags = (i[:, None, None] * step_x + j[:, None] * step_y).flatten(0, 1)
+    arrivals = steering(lags, units)
+    moments = (variances.to(arrivals.dtype) @ arrivals) * torch.outer(weights_x, weights_y).flatten()
+    tiles = cells.split(max(1, _TILE // len(lags)))
+    return torch.cat([(moments @ steering(lags, tile).mH).real for tile in tiles], -1)
+
+
+def _lag_weights(side: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Lags along one side of a lattice, and how many element quadruples have each: [4 side - 3]."""
+    lags = torch.arange(2 - 2 * side, 2 * side - 1, dtype=like.dtype, device=like.device)
+    pairs = (side - (lags[:, None] - lags).abs()).clamp(min=0)
+    return lags, pairs @ pairs[2 * side - 2]
+
+
+def _poison(weights: Tensor, padding: Tensor) -> Tensor:
+    """NaN in place of a weight that is negative, infinite, or nonzero on a direction of length 0."""
+    bad = (weights < 0) | weights.isinf() | (padding & (weights != 0))
+    return weights + torch.where(bad, math.nan, 0.0)
+
+
+def _above_floor(values: Tensor, largest: Tensor) -> Tensor:
+    """0 in place of rounding error. Multiplying, rather than selecting, keeps NaN."""
+    return values * (values > NULL_FLOOR * largest) + 0.0 * (values + largest).detach().abs()
+
+
+def _root(values: Tensor) -> Tensor:
+    """The square root, with gradient 0 at 0."""
+    return torch.where(values == 0, 1.0, values).sqrt() * (values != 0)
+
+
+def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, and 0 where the denominator is 0."""
+    return numerator / torch.where(denominator == 0, 1.0, denominator) * (denominator != 0)
+
+
+def reconstruction_loss(prediction: Tensor, target: Tensor) -> Tensor:
+    """The paper's L_rec for each spectrum: [B, H, W], [B, H, W] -> [B]."""
+    error, grid = prediction - target, (-2, -1)
+    weight = target**0.7 + 0.02
+    amplitude = (weight * error.abs()).sum(grid) / weight.sum(grid)
+    energy = error.mean(grid).abs()
+    nmse = error.square().sum(grid) / (target.square().sum(grid) + 1e-8)
+
+    # Means over 7x7 windows, one centred on every cell, with zeros outside the grid.
+    images = torch.stack([prediction, target, prediction**2 + target**2, prediction * target], 1)
+    windows = avg_pool2d(torch.nn.functional.pad(images, (3, 3, 3, 3)), 7, stride=1)
+    mean_p, mean_t, squares, product = windows.unbind(1)
+    cross, level = mean_p * mean_t, mean_p**2 + mean_t**2
+    ssim = (2 * cross + 0.01**2) * (2 * (product - cross) + 0.03**2)
+    ssim = ssim / ((level + 0.01**2) * (squares - level + 0.03**2))
+    return amplitude + 0.2 * energy + 0.6 * (1 - ssim.mean(grid)) + 0.5 * nmse
+
+
+def query_powers(anchor_terms: Tensor, query_terms: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
+    """|bias + weights · relu(anchor + query)|²: [K, J], [Q, J], [K, 2, J], [K, 2] -> [Q, K]."""
+    powers = []
+    for queries in query_terms.split(max(1, _TILE // max(1, anchor_terms.numel()))):
+        hidden = (anchor_terms[:, :, None] + queries.mT).relu()  # [K, J, Q]
+        powers.append((weights @ hidden + bias[:, :, None]).square().sum(1).mT)
+    return torch.cat(powers)

@@ -1,0 +1,111 @@
+"""The renderer as an autograd function."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from corf_fast.kernels import backends, reference
+from corf_fast.kernels.job import RenderJob, RenderResult, empty_gradients, empty_result
+from corf_fast.kernels.operators import Kernel, define, dense, first_order, records_gradient, watched
+
+_JOB = (
+    "Tensor directions, Tensor powers, Tensor? variances, Tensor? covariance, Tensor elements, "
+    "Tensor cells, Tensor? gain, int nx, int fold, bool normalize"
+)
+_FIELDS = len(RenderJob._fields)
+_TENSORS = 7  # A job's tensors come first,
+_DIFFERENTIABLE = 5  # and these of them have gradients.
+
+
+def _dense_job(fields: Sequence[Any]) -> RenderJob:
+    tensors = [None if tensor is None else dense(tensor) for tensor in fields[:_TENSORS]]
+    return RenderJob._make((*tensors, *fields[_TENSORS:_FIELDS]))
+
+
+def _forward(backend: str, *fields: Any) -> tuple[Tensor, ...]:
+    job = _dense_job(fields)
+    if job.powers.shape[0] == 0 or job.cells.shape[1] == 0:
+        return tuple(empty_result(job))
+    return tuple(backends.load(backend).render_forward(job))
+
+
+def _backward(backend: str, needs: list[bool], *fields: Any) -> tuple[Tensor, ...]:
+    job = _dense_job(fields)
+    spectrum, variance, state, *gradients = (None if t is None else dense(t) for t in fields[_FIELDS:])
+    assert spectrum is not None and variance is not None and state is not None  # noqa: PT018
+    if spectrum.numel() == 0:
+        return tuple(gradient.zero_() for gradient in empty_gradients(job, needs))
+    result = RenderResult(spectrum, variance, state)
+    return tuple(backends.load(backend).render_backward(job, result, *gradients, needs))
+
+
+def _forward_batched(operator: Kernel, size: int, dims: Sequence[Any], args: Sequence[Any]) -> Any:
+    """Fold a `vmap` dimension into the batch, unless the geometry varies along it."""
+    if any(dim is not None for dim in dims[5:]):
+        return None
+    batch = args[2].shape[1 if dims[2] == 0 else 0]
+    rows = [
+        t if t is None else (t.expand(size, *t.shape) if dim is None else t.movedim(dim, 0)).flatten(0, 1)
+        for t, dim in zip(args[1:5], dims[1:5], strict=True)
+    ]
+    if dims[1] is None and args[1].shape[0] == 1:
+        rows[0] = args[1]
+    spectrum, variance, state = operator(args[0], *rows, *args[5:])
+    variance = variance.expand(size, 0) if args[3] is None else variance.unflatten(0, (size, batch))
+    return spectrum.unflatten(0, (size, batch)), variance, state.unflatten(0, (size, batch))
+
+
+_forward_operator = define(
+    f"render(str backend, {_JOB}) -> (Tensor, Tensor, Tensor)",
+    _forward,
+    lambda backend, *fields: tuple(empty_result(RenderJob._make(fields))),
+    _forward_batched,
+)
+_backward_operator = define(
+    f"render_backward(str backend, bool[] needs, {_JOB}, Tensor spectrum, Tensor variance, Tensor state, "
+    "Tensor? grad_spectrum, Tensor? grad_variance) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    _backward,
+    lambda backend, needs, *fields: tuple(empty_gradients(RenderJob._make(fields[:_FIELDS]), needs)),
+)
+
+
+class _Render(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*args: Any) -> Any:
+        return (_forward_operator if watched(args[1 : 1 + _TENSORS]) else _forward)(*args)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.backend, ctx.settings = inputs[0], inputs[1 + _TENSORS :]
+        ctx.save_for_backward(*inputs[1 : 1 + _TENSORS], *output)
+        ctx.mark_non_differentiable(output[2])
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, grad_spectrum: Tensor | None, grad_variance: Tensor | None, _: Any) -> Any:
+        saved = ctx.saved_tensors
+        backend, settings = ctx.backend, ctx.settings
+        needs = list(ctx.needs_input_grad[1 : 1 + _DIFFERENTIABLE])
+
+        def kernel(*tensors: Tensor | None) -> Any:
+            run = _backward_operator if watched(tensors) else _backward
+            return run(backend, needs, *tensors[:_TENSORS], *settings, *tensors[_TENSORS:])
+
+        gradients = first_order(kernel, *saved, grad_spectrum, None if saved[2] is None else grad_variance)
+        wanted = [gradient if need else None for gradient, need in zip(gradients, needs, strict=True)]
+        return None, *wanted, *[None] * (_FIELDS - _DIFFERENTIABLE)
+
+
+def render_job(job: RenderJob, backend: str) -> tuple[Tensor, Tensor | None]:
+    """The job's spectra [B, C], and their variance [B, C] if it has `variances`."""
+    backend = backends.choose(backend, job.powers.device)
+    if backend == "torch":
+        return reference.render(job)
+    tensors = job[:_DIFFERENTIABLE]
+    run = _Render.apply if watched(tensors) or records_gradient(tensors) else _forward
+    spectrum, variance, _ = run(backend, *job)
+    return spectrum, None if job.variances is None else variance
