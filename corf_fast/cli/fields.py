@@ -1,0 +1,130 @@
+"""From a command's options to a scene and the fields that predict it."""
+
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import click
+import torch
+from torch import Tensor
+
+from corf_fast import atomic, baselines
+from corf_fast.adaptation import METHODS, AdaptedField, Calibration, adapt
+from corf_fast.beams import SpectrumField
+from corf_fast.cli.options import FieldChoice
+from corf_fast.cli.output import echo_notes
+from corf_fast.formats import load_scene
+from corf_fast.metrics import score_predictor
+from corf_fast.model import CoRF
+from corf_fast.scene import Scene
+
+FEED_FORWARD = "CoRF, feed-forward"
+_FAR_RATIO = 10
+
+
+def check_choice(choice: FieldChoice, *, overwrite: bool) -> None:
+    """Check the options that could otherwise fail after long work."""
+    if choice.adapt not in (None, *METHODS):
+        raise click.UsageError(f"--adapt must be one of {', '.join(METHODS)}, not {choice.adapt!r}")
+    for output in filter(None, (choice.save_field, choice.save_calibration)):
+        atomic.check_new_file(output, overwrite=overwrite)
+
+
+def open_scene(path: Path, choice: FieldChoice, *, overwrite: bool) -> Scene:
+    """Check the options, load the scene and print its notes."""
+    check_choice(choice, overwrite=overwrite)
+    scene = load_scene(path)
+    echo_notes(scene)
+    return scene
+
+
+def with_test_split(scene: Scene) -> Scene:
+    """The scene itself if it has test measurements; otherwise with a fixed fifth of its references as such."""
+    if scene.positions is None:
+        raise ValueError(f"{scene.name} has no positions, so it cannot be tested")
+    if len(scene.test):
+        return scene
+    scene = scene.with_held_out(0.2)
+    click.echo(
+        f"note: The scene has no test split, so {len(scene.test)} references, drawn at random, are held out."
+    )
+    return scene
+
+
+def limit_references(scene: Scene, choice: FieldChoice) -> Scene:
+    """Apply `--references`."""
+    return scene if choice.references is None else scene.with_references(choice.references)
+
+
+def build_fields(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> dict[str, SpectrumField]:
+    """The feed-forward field, then the adapted one if there is one, by the name of their row in a table."""
+    fields: dict[str, SpectrumField] = {}
+    if choice.field is not None:
+        adapted = AdaptedField.load(choice.field)
+        _check_same_receiver(adapted, scene, choice.field)
+        fields["CoRF, saved field"] = adapted
+    else:
+        model = CoRF.pretrained() if choice.model is None else CoRF.load(choice.model)
+        calibration = None if choice.calibration is None else Calibration.load(choice.calibration)
+        started = time.perf_counter()
+        fields[FEED_FORWARD] = field = model.condition(scene)
+        click.echo(
+            f"Conditioned on {len(scene.reference)} references in {time.perf_counter() - started:.2f} s."
+        )
+        method = choice.adapt or "auto"
+        if method == "none" and not (calibration or choice.save_field or choice.save_calibration):
+            return fields
+        adapted = adapt(field, scene, method, calibration=calibration, progress=True)
+        fields[f"CoRF, --adapt {method}"] = adapted
+    click.echo(str(adapted.report))
+
+    if choice.save_field is not None:
+        adapted.save(choice.save_field, overwrite=overwrite)
+        click.echo(f"Wrote {choice.save_field}")
+    if choice.save_calibration is not None:
+        if adapted.calibration is None:
+            raise ValueError("there is no calibration to save; fit one with an --adapt calibrate-... method")
+        adapted.calibration.save(choice.save_calibration, overwrite=overwrite)
+        click.echo(f"Wrote {choice.save_calibration}")
+    return fields
+
+
+def best_field(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> SpectrumField:
+    """The one field that the options ask for."""
+    *_, field = build_fields(limit_references(scene, choice), choice, overwrite=overwrite).values()
+    return field
+
+
+def mean_scores(scene: Scene, fields: dict[str, SpectrumField]) -> dict[str, dict[str, float]]:
+    """The mean scores on the test split: the fields', the direct path's and the nearest reference's."""
+    predictors = {
+        **fields,
+        "direct path alone": partial(baselines.direct_path, scene),
+        "nearest reference": partial(baselines.nearest_reference, scene),
+    }
+    return {name: score_predictor(predict, scene, scene.test).mean() for name, predict in predictors.items()}
+
+
+def warn_if_far(queries: Tensor, scene: Scene) -> None:
+    """Queries in centimetres or millimetres would otherwise get plausible pictures in silence."""
+    if scene.positions is None:
+        reach = float(torch.tensor(scene.room_size).norm())
+    else:
+        reach = float((scene.positions - scene.receiver.position).norm(dim=1).max())
+    typical = float((queries - scene.receiver.position).norm(dim=1).median())
+    if typical > _FAR_RATIO * reach:
+        message = (
+            f"the queries are typically {typical:.4g} m from the receiver, and the room reaches {reach:.3g} m"
+        )
+        warnings.warn(f"{message}; are they in metres?", stacklevel=1)
+
+
+def _check_same_receiver(field: AdaptedField, scene: Scene, path: Path) -> None:
+    pairs = (
+        (field.receiver.position, scene.receiver.position),
+        (field.receiver.rotation, scene.receiver.rotation),
+        (field.grid.directions, scene.grid.directions),
+    )
+    if not all(a.shape == b.shape and torch.allclose(a.cpu(), b, atol=1e-4) for a, b in pairs):
+        raise ValueError(f"{path} was fitted for another receiver pose or grid than {scene.name} has")

@@ -1,0 +1,78 @@
+"""Options that several commands share. Nothing here imports torch, so every `--help` is instant."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+PATH = click.Path(path_type=Path)
+
+scene_argument = click.argument("scene_path", metavar="SCENE", type=PATH)
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace output files that exist.")
+bits_option = click.option(
+    "--bits", type=click.Choice([8, 16]), default=8, show_default=True, help="Depth of a folder's pictures."
+)
+
+
+class Numbers(click.ParamType):
+    """A fixed count of numbers, separated by commas."""
+
+    def __init__(self, names: str, count: int | None = None) -> None:
+        self.name, self._count = names, count or names.count(",") + 1
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[float]:
+        try:
+            numbers = [float(cell) for cell in str(value).strip("[]() ").replace(",", " ").split()]
+        except ValueError:
+            numbers = []
+        if len(numbers) != self._count:
+            self.fail(f"{value!r} is not {self._count} numbers separated by commas, {self.name}", param, ctx)
+        return numbers
+
+
+@dataclass(frozen=True)
+class FieldChoice:
+    """Which model to run, on how many references, and how to adapt it."""
+
+    model: Path | None = None
+    references: int | None = None
+    adapt: str | None = None
+    calibration: Path | None = None
+    field: Path | None = None
+    save_field: Path | None = None
+    save_calibration: Path | None = None
+
+
+_FIELD_OPTIONS = [
+    click.option(
+        "--adapt",
+        metavar="METHOD",
+        help="auto (the default), none, coherent, local, power, power-offsets, power-network, power-full, "
+        "calibrate-geometry, calibrate-elements or calibrate-power.",
+    ),
+    click.option(
+        "--references", type=click.IntRange(min=1), metavar="M", help="Use the first M references only."
+    ),
+    click.option("--model", type=PATH, help="A checkpoint in place of the shipped one."),
+    click.option("--calibration", type=PATH, help="A saved calibration of this receiver."),
+    click.option("--field", type=PATH, help="A saved adapted field, in place of conditioning and adapting."),
+    click.option("--save-field", type=PATH, help="Save the adapted field."),
+    click.option("--save-calibration", type=PATH, help="Save the receiver's calibration."),
+]
+
+
+def field_options(function: Callable[..., None]) -> Callable[..., None]:
+    """Add the options of `FieldChoice`, which reach the command as one argument, `choice`."""
+
+    @functools.wraps(function)
+    def gathered(**arguments: Any) -> None:
+        choice = FieldChoice(**{field.name: arguments.pop(field.name) for field in fields(FieldChoice)})
+        given = [name for name, value in vars(choice).items() if value is not None and name != "field"]
+        if choice.field and (clash := next((name for name in given if not name.startswith("save")), None)):
+            raise click.UsageError(f"--field is already fitted, so --{clash} cannot go with it")
+        function(choice=choice, **arguments)
+
+    return functools.reduce(lambda command, option: option(command), reversed(_FIELD_OPTIONS), gathered)

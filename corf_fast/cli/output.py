@@ -1,0 +1,54 @@
+"""What the commands print and draw."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from corf_fast import atomic
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from corf_fast.scene import Scene
+
+_PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+
+
+def echo_notes(scene: "Scene") -> None:
+    """Say what the reader decided for itself."""
+    for note in scene.notes:
+        click.echo(f"note: {note}")
+
+
+def echo_scores(means: Mapping[str, Mapping[str, float]]) -> None:
+    """Print a table of mean scores, a row for each predictor."""
+    width = max(map(len, means))
+    click.echo(f"{'':{width}}  PSNR (dB)    SSIM    NMSE  angle (°)")
+    for name, mean in means.items():
+        figures = f"{mean['psnr']:9.2f}  {mean['ssim']:6.3f}  {mean['nmse']:6.3f}  {mean['angle']:9.1f}"
+        click.echo(f"{name:{width}}  {figures}")
+
+
+def check_picture(path: Path, *, overwrite: bool) -> None:
+    """Fail now if `save_picture` would later."""
+    if path.suffix.lower() not in _PICTURE_SUFFIXES:
+        raise ValueError(f"{path}: a picture's name must end in {', '.join(_PICTURE_SUFFIXES)}")
+    atomic.check_new_file(path, overwrite=overwrite)
+
+
+def save_picture(figure: "Figure", path: Path, *, overwrite: bool, signature: str | None = None) -> None:
+    """Save a figure whole or not at all. A PNG keeps the `signature`, for `is_signed`."""
+    signed = signature and path.suffix.lower() == ".png"
+    with atomic.new_file(path, overwrite=overwrite) as staged:
+        figure.savefig(staged, dpi=110, metadata={"Source": signature} if signed else None)
+    click.echo(f"Wrote {path}")
+
+
+def is_signed(path: Path, signature: str) -> bool:
+    """Whether `save_picture` wrote this file with this signature, so that it is no work of the user's."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return f"tEXtSource\0{signature}".encode() in file.read(1024)

@@ -1,0 +1,55 @@
+"""Reading and writing scenes. Torch loads on first use, and never for the text, table and image readers."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from corf_fast.atomic import PathLike, check_new_file, check_new_folder
+
+if TYPE_CHECKING:
+    from corf_fast.scene import Scene
+
+SCENE_SUFFIX = ".corf"
+
+
+def load_scene(path: PathLike) -> "Scene":
+    """Open a folder in the NeRF² layout, or a `.corf` scene file.
+
+    Where a folder does not state its grid or frequency, the scene's `notes` say which were chosen.
+    """
+    from corf_fast.formats.folder import read_folder
+    from corf_fast.formats.scene_file import read_scene_file
+
+    path = Path(path)
+    if not path.exists():
+        raise FileNotFoundError(f"{path}: no such scene folder or file")
+    return read_folder(path) if path.is_dir() else read_scene_file(path)
+
+
+def check_scene_output(path: Path, *, overwrite: bool) -> None:
+    """Fail now if `save_scene` would find its place taken."""
+    if path.suffix.lower() == SCENE_SUFFIX:
+        check_new_file(path, overwrite=overwrite)
+    else:
+        check_new_folder(path)
+
+
+def save_scene(scene: "Scene", path: PathLike, *, bits: int = 8, overwrite: bool = False) -> None:
+    """Write a folder in the NeRF² layout or, for a name that ends in `.corf`, one file of channels.
+
+    Args:
+        bits: the depth of a folder's pictures, 8 or 16. The field's other tools expect 8.
+        overwrite: replace an existing file. A folder that holds anything is never replaced.
+    """
+    from corf_fast.formats.export import write_folder
+    from corf_fast.formats.scene_file import write_scene_file
+
+    if scene.array.pattern is not None:
+        warnings.warn(
+            "the array's element pattern is a function and is not saved with the scene", stacklevel=2
+        )
+    path = Path(path)
+    if path.suffix.lower() == SCENE_SUFFIX:
+        write_scene_file(scene, path, overwrite=overwrite)
+    else:
+        write_folder(scene, path, bits)

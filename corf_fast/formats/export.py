@@ -1,0 +1,44 @@
+"""Write a scene as a folder in the NeRF² layout, a batch at a time."""
+
+from pathlib import Path
+
+import torch
+
+from corf_fast import atomic
+from corf_fast.formats.folder import GATEWAY_FILE, INDEX_FILES, PICTURE_FOLDER, POSITIONS_FILE
+from corf_fast.formats.gateway import gateway_text
+from corf_fast.formats.images import write_picture
+from corf_fast.progress import progress
+from corf_fast.scene import Scene
+from corf_fast.spectra import batch_size
+
+
+def write_folder(scene: Scene, folder: Path, bits: int) -> None:
+    """Write pictures, positions, pose and splits. The folder must be new or empty."""
+    if bits not in (8, 16):
+        raise ValueError(f"pictures have 8 or 16 bits, not {bits}")
+    rows = torch.arange(len(scene))
+    with atomic.new_folder(folder) as staged:
+        text = gateway_text(scene.name, scene.receiver, scene.array, scene.grid, scene.room_size)
+        (staged / GATEWAY_FILE).write_text(text, encoding="utf-8")
+        if scene.positions is not None:
+            lines = (",".join(map(repr, position)) + "\n" for position in scene.positions.tolist())
+            (staged / POSITIONS_FILE).write_text("x,y,z\n" + "".join(lines))
+        # Without index files every measurement is a reference, and NeRF²'s tools draw their own split.
+        if not torch.equal(scene.reference, rows):
+            for split, name in INDEX_FILES.items():
+                members = getattr(scene, split).tolist()
+                if members or split != "validation":
+                    (staged / name).write_text("".join(f"{_stem(row)}\n" for row in members))
+        (staged / PICTURE_FOLDER).mkdir()
+        for batch in progress(rows.split(batch_size(scene.grid)), "writing pictures"):
+            for row, spectrum in zip(batch.tolist(), scene.spectra[batch].numpy(), strict=True):
+                if not spectrum.max() > spectrum.min():
+                    raise ValueError(
+                        f"spectrum {row + 1} is constant or NaN and cannot be saved as a picture"
+                    )
+                write_picture(staged / PICTURE_FOLDER / f"{_stem(row)}.png", spectrum, bits)
+
+
+def _stem(row: int) -> str:
+    return f"{row + 1:05d}"

@@ -1,0 +1,163 @@
+"""Read a scene folder in the NeRF² layout."""
+
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from corf_fast import conventions
+from corf_fast.formats.gateway import Gateway, read_gateway
+from corf_fast.formats.images import Pictures, list_pictures, read_picture
+from corf_fast.formats.index_files import read_index
+from corf_fast.formats.pairing import pair_rows
+from corf_fast.formats.positions import Positions, read_positions
+from corf_fast.geometry import AngularGrid, AntennaArray
+from corf_fast.progress import progress
+from corf_fast.scene import Pose, PositionError, Scene, as_positions
+from corf_fast.spectra import Spectra
+
+GATEWAY_FILE = "gateway_info.yml"
+POSITIONS_FILE = "tx_pos.csv"
+PICTURE_FOLDER = "spectrum"
+INDEX_FILES = {"reference": "train_index.txt", "validation": "val_index.txt", "test": "test_index.txt"}
+
+
+class PictureSpectra(Spectra):
+    """Spectra that are decoded from their PNG files each time they are asked for."""
+
+    def __init__(self, paths: list[Path], shape: tuple[int, ...]) -> None:
+        self.paths, self.shape = paths, shape
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def read(self, rows: Tensor) -> Tensor:
+        spectra = np.empty((len(rows), *self.shape), dtype=np.float32)
+        for spectrum, row in zip(spectra, rows.tolist(), strict=True):
+            spectrum[:] = read_picture(self.paths[row], self.shape)
+        return torch.from_numpy(spectra)
+
+    def take(self, rows: Tensor) -> "PictureSpectra":
+        return PictureSpectra([self.paths[row] for row in rows.tolist()], self.shape)
+
+
+def checked_positions(positions: Positions, receiver: Pose) -> Tensor:
+    """A file's positions as float64 [n, 3], with a fault in one of them blamed on its line."""
+    try:
+        return as_positions(positions.metres, receiver)
+    except PositionError as error:
+        raise ValueError(f"{positions.where(error.row)}: the position {error.fault}") from None
+
+
+def read_folder(folder: Path) -> Scene:
+    """Read and check the whole folder. Every picture is decoded once here, and none is kept."""
+    entries = {path.name.lower(): path for path in sorted(folder.iterdir())}
+    gateway_path = entries.get(GATEWAY_FILE) or entries.get("gateway_info.yaml")
+    if gateway_path is None:
+        raise FileNotFoundError(f"{folder} is not a scene folder: it has no {GATEWAY_FILE}")
+    if PICTURE_FOLDER not in entries:
+        raise FileNotFoundError(f"{folder} is not a scene folder: it has no {PICTURE_FOLDER}/")
+    gateway = read_gateway(gateway_path)
+    pictures = list_pictures(entries[PICTURE_FOLDER])
+    numbers, notes = list(pictures.paths), list(gateway.notes)
+    if pictures.skipped:
+        notes.append(f"Passed over {len(pictures.skipped)} stray PNG, such as {pictures.skipped[0]}.")
+
+    positions = None
+    if POSITIONS_FILE in entries:
+        table = read_positions(entries[POSITIONS_FILE], gateway.unit, numbers)
+        positions = checked_positions(table, gateway.receiver)[pair_rows(numbers, table)]
+        if unused := len(table.metres) - len(numbers):
+            notes.append(f"Pictures are paired with positions by number; rows without a picture: {unused}.")
+    elif gateway.room_size is None:
+        raise FileNotFoundError(
+            f"{folder} has no {POSITIONS_FILE}; add it, or state `room_size: [x, y, z]` in {gateway_path.name}"
+        )
+    splits = _read_splits(entries, pictures)
+    spectra = _checked_spectra([path.absolute() for path in pictures.paths.values()])
+    array, grid = _settle_convention(gateway_path, gateway, spectra, notes)
+    name = gateway.name or folder.resolve().name
+    return Scene(
+        name, spectra, positions, gateway.receiver, array, grid, *splits, gateway.room_size, (*notes,)
+    )
+
+
+def _read_splits(entries: dict[str, Path], pictures: Pictures) -> list[Tensor]:
+    row_of = {number: row for row, number in enumerate(pictures.paths)}
+    listed_in: dict[int, str] = {}
+    splits: dict[str, list[int]] = {}
+    for split, name in INDEX_FILES.items():
+        if name not in entries:
+            continue
+        lines = read_index(entries[name], pictures.prefix)
+        if split == "reference" and not lines:
+            raise ValueError(f"{entries[name]} is empty; list the references in it, or remove it")
+        for number, line in lines.items():
+            where = f"{entries[name]}, line {line}"
+            if number not in row_of:
+                raise ValueError(f"{where}: there is no picture {number} in {PICTURE_FOLDER}/")
+            if listed_in.setdefault(number, name) != name:
+                raise ValueError(f"{where}: picture {number} is also in {listed_in[number]}")
+        splits[split] = [row_of[number] for number in lines]
+    rest = [row for number, row in row_of.items() if number not in listed_in]
+    splits.setdefault("test" if "reference" in splits else "reference", rest)
+    return [torch.tensor(splits.get(split, []), dtype=torch.long) for split in INDEX_FILES]
+
+
+def _checked_spectra(paths: list[Path]) -> PictureSpectra:
+    # The middle of three, so that it is the odd picture that gets named even when it comes first.
+    shape = sorted(read_picture(paths[row]).shape for row in (0, len(paths) // 2, -1))[1]
+    for path in progress(paths, "checking pictures"):
+        read_picture(path, shape)
+    return PictureSpectra(paths, shape)
+
+
+def _settle_convention(
+    path: Path, gateway: Gateway, spectra: PictureSpectra, notes: list[str]
+) -> tuple[AntennaArray, AngularGrid]:
+    """Take what the file states, and choose the rest among the known conventions."""
+    height, width = spectra.shape
+    for key, angles, size in (
+        ("elevation", gateway.elevation_deg, height),
+        ("azimuth", gateway.azimuth_deg, width),
+    ):
+        if angles is not None and len(angles) != size:
+            raise ValueError(
+                f"{path} states {len(angles)} {key}s, but the pictures are {width} wide and {height} high"
+            )
+    if gateway.elevation_deg is None and height > width:
+        raise ValueError(
+            f"{spectra.paths[0]} is {width} wide and {height} high, but rows must be elevations and columns "
+            f"azimuths; transpose the pictures, or state the grid in {path.name}"
+        )
+    elements = AntennaArray.rectangular().positions if gateway.elements is None else gateway.elements
+    frequencies = conventions.KNOWN_FREQUENCIES if gateway.frequency is None else (gateway.frequency,)
+    arrays = [AntennaArray(elements, frequency) for frequency in frequencies]
+    elevations = (
+        conventions.known_elevations(height) if gateway.elevation_deg is None else [gateway.elevation_deg]
+    )
+    azimuths = conventions.known_azimuths(width) if gateway.azimuth_deg is None else [gateway.azimuth_deg]
+    grids = [AngularGrid(*angles) for angles in product(elevations, azimuths)]
+    if len(arrays) == len(grids) == 1 and gateway.elements is not None:
+        return arrays[0], grids[0]
+
+    chosen = conventions.Convention(arrays[0], grids[0], 0.0)
+    assumed = "the 4x4 array of 0.16 m, " * (gateway.elements is None)
+    if not conventions.can_fit(arrays[0], spectra.shape):
+        notes.append(f"Assumed {assumed}{chosen}, unchecked; state the grid and frequency in {path.name}.")
+        return chosen.array, chosen.grid
+    sample = spectra[conventions.spread_rows(len(spectra), conventions.SAMPLE_SIZE)]
+    best, *others = conventions.rank_conventions(sample, arrays, grids)
+    if best.fit_db >= conventions.GOOD_FIT_DB or (others and best.fit_db > others[0].fit_db + 1):
+        chosen = best
+    if best.fit_db >= conventions.GOOD_FIT_DB:
+        rival = f", against {others[0].fit_db:.1f} dB for the next best" if others else ""
+        notes.append(f"Chose {assumed}{best}: the pixels fit it at {best.fit_db:.1f} dB{rival}.")
+    else:
+        notes.append(
+            f"Assumed {assumed}{chosen}, but no known convention fits the pixels well ({best.fit_db:.1f} dB "
+            f"at best); run `corf-fast inspect`, and state array, frequency and grid in {path.name}."
+        )
+    return chosen.array, chosen.grid

@@ -1,0 +1,38 @@
+"""The largest inputs that the readers accept, all far above real use."""
+
+from pathlib import Path
+
+MAX_TABLE_BYTES = 256 * 2**20
+MAX_TABLE_LINES = 2_000_000
+MAX_LINE_CHARACTERS = 2**20
+MAX_ARRAY_BYTES = 2**30
+MAX_IMAGE_BYTES = 64 * 2**20
+MAX_YAML_BYTES = 2**20
+MAX_YAML_DEPTH = 32
+MAX_YAML_ALIASES = 100
+MAX_YAML_NODES = 100_000
+MAX_PIXELS = 2**22
+MAX_ELEMENTS = 1024
+
+
+def check_file(path: Path, limit: int) -> None:
+    """Refuse what is missing, is not a regular file, or holds more than `limit` bytes."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path}: no such file")
+    if not path.is_file():
+        raise OSError(f"{path} is {'a folder' if path.is_dir() else 'not a regular file'}; expected a file")
+    size = path.stat().st_size
+    if size > limit:
+        raise ValueError(f"{path} is {size:,} bytes; the limit for such a file is {limit // 2**20} MiB")
+
+
+def check_pixels(height: int, width: int, what: object) -> None:
+    """Refuse a spectrum of more than `MAX_PIXELS` cells."""
+    if height * width > MAX_PIXELS:
+        raise ValueError(f"{what} has {height} x {width} cells; the limit is {MAX_PIXELS:,}")
+
+
+def check_elements(count: int, what: object) -> None:
+    """Refuse an array of more than `MAX_ELEMENTS` elements."""
+    if count > MAX_ELEMENTS:
+        raise ValueError(f"{what} has {count:,} elements; the limit is {MAX_ELEMENTS:,}")

@@ -1,0 +1,150 @@
+"""Positions from a table or an array file, in metres."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from corf_fast.formats.arrays import is_array_file, read_arrays
+from corf_fast.formats.tables import Table, read_table
+from corf_fast.formats.text import METRES_PER_UNIT, length_unit, quoted, words
+
+_AXIS_WORDS = {
+    axis: {axis, f"pos{axis}", f"{axis}pos", f"tx{axis}", f"p{axis}", *more}
+    for axis, more in (("x", ()), ("y", ()), ("z", ("height",)))
+}
+_NOT_CARTESIAN = {"lat", "latitude", "lon", "longitude", "azimuth", "elevation", "theta", "phi"}
+_POSITION_WORDS = {"position", "positions", "pos", "xyz", "tx", "location", "locations", "coords"}
+_TRAILING_NUMBER = re.compile(r"\D*([0-9]{1,18})(?:\.png)?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Positions as read from a file.
+
+    Attributes:
+        metres: float64 [n, 3].
+        lines: each row's line in a text file.
+        labels: each row's number in an index column, if the table has one.
+    """
+
+    path: Path
+    metres: np.ndarray
+    lines: list[int] | None = None
+    labels: list[int] | None = None
+
+    def where(self, row: int) -> str:
+        """The place of a row, for an error message."""
+        return f"{self.path}, " + (f"line {self.lines[row]}" if self.lines else f"row {row + 1}")
+
+
+def read_positions(path: Path, unit: str = "m", expected_labels: Collection[int] = ()) -> Positions:
+    """Read x, y, z, which are in `unit` unless a header states another.
+
+    A first column with no header counts as an index if it counts the rows or holds all `expected_labels`.
+    """
+    if is_array_file(path):
+        arrays = read_arrays(path)
+        shaped = [name for name, array in arrays.items() if array.ndim <= 2 and 3 in array.shape]
+        name = positions_variable(arrays) or (shaped[0] if len(shaped) == 1 else None)
+        if name is None:
+            raise ValueError(f"{path} must hold one array of shape [n, 3], or one named 'positions'")
+        return array_positions(path, arrays[name], unit)
+    table = read_table(path)
+    columns = named_axes(table) or _unnamed_axes(table, expected_labels)
+    return table_positions(table, columns, unit)
+
+
+def positions_variable(arrays: dict[str, np.ndarray]) -> str | None:
+    """The one array whose name and shape say that it holds transmitter positions."""
+    names = [
+        name
+        for name, array in arrays.items()
+        if 3 in array.shape and _POSITION_WORDS & {*words(name)} and {*words(name)} <= _POSITION_WORDS
+    ]
+    return names[0] if len(names) == 1 else None
+
+
+def array_positions(path: Path, array: np.ndarray, unit: str = "m") -> Positions:
+    """Check an array [n, 3], or [3, n], that was read from `path`."""
+    values = np.atleast_2d(array)
+    if values.ndim != 2 or 3 not in values.shape or not values.size or np.iscomplexobj(values):
+        raise ValueError(f"{path}: positions must be real, of shape [n, 3], not {list(array.shape)}")
+    values = values if values.shape[1] == 3 else values.T
+    positions = Positions(path, values.astype(np.float64) * METRES_PER_UNIT[unit])
+    bad = np.flatnonzero(~np.isfinite(values).all(1))
+    if len(bad):
+        raise ValueError(f"{positions.where(bad[0])}: the position is NaN or infinite")
+    return positions
+
+
+def table_positions(table: Table, columns: list[int], unit: str = "m") -> Positions:
+    """The positions in three columns of a table."""
+    values = table.numbers(columns)
+    if np.iscomplexobj(values):
+        raise table.error(table.rows[np.iscomplex(values).any(1).argmax()][0], "a position is complex")
+    stated = [_unit_in(table.header[column]) if table.header else None for column in columns]
+    # "x, y, z (mm)" states one unit for all three.
+    shared = {*stated} - {None}
+    default = (shared.pop() if len(shared) == 1 else None) or unit
+    values *= [METRES_PER_UNIT[own or default] for own in stated]
+    return Positions(table.path, values, [line for line, _ in table.rows], _labels(table, columns))
+
+
+def named_axes(table: Table) -> list[int] | None:
+    """The columns that the header calls x, y and z. None if it names no axis."""
+    names = [{*words(name)} for name in table.header or ()]
+    found = {axis: [c for c, name in enumerate(names) if name & known] for axis, known in _AXIS_WORDS.items()}
+    if not any(found.values()) or any(len({*words(name)} & {*"xyz"}) > 1 for name in table.header or ()):
+        return None
+    columns = []
+    for axis, candidates in found.items():
+        transmitter = [c for c in candidates if names[c] & {"tx", "transmitter", "tag"}]
+        bare = [c for c in candidates if all(word == axis or length_unit(word) for word in names[c])]
+        chosen = transmitter or bare or candidates
+        if len(chosen) != 1:
+            amount = "more than one column" if chosen else "no column"
+            raise ValueError(f"{table.path}: the header {_header_text(table)} has {amount} for {axis}")
+        columns.append(chosen[0])
+    return columns
+
+
+def _unnamed_axes(table: Table, expected_labels: Collection[int]) -> list[int]:
+    if any(_NOT_CARTESIAN & {*words(name)} for name in table.header or ()):
+        raise ValueError(f"{table.path}: the header {_header_text(table)} is not of Cartesian x, y and z")
+    columns = [column for column in table.numeric if column != table.named_index()]
+    if len(columns) == 4:
+        labels = {*(_whole_numbers(table, columns[0]) or ())}
+        if table.counts_rows(columns[0]) or (expected_labels and labels >= {*expected_labels}):
+            columns = columns[1:]
+    line, cells = next(table.cells())
+    if len(columns) != 3 or columns[2] - columns[0] != 2 or any(cells[columns[2] + 1 :]):
+        table.numbers(range(table.numeric[0], max(c for c, cell in enumerate(cells) if cell) + 1))
+        hint = ", and quote decimal commas or use semicolons" * (table.delimiter == "," and len(columns) > 3)
+        found = f"{len(columns)} column{'s' * (len(columns) != 1)} of numbers"
+        raise table.error(line, f"{found} where x, y and z are expected; name them in a header{hint}")
+    return columns
+
+
+def _labels(table: Table, axes: list[int]) -> list[int] | None:
+    column = table.named_index()
+    if column is None and table.header is None and axes[0] > 0:
+        column = axes[0] - 1
+    return None if column is None or column in axes else _whole_numbers(table, column)
+
+
+def _whole_numbers(table: Table, column: int) -> list[int] | None:
+    matches = [_TRAILING_NUMBER.fullmatch(cell) for cell in table.column(column)]
+    numbers = [int(match[1]) for match in matches if match]
+    return numbers if len(numbers) == len(matches) else None
+
+
+def _unit_in(name: str) -> str | None:
+    # From the end, so that "x in mm" is millimetres and not inches.
+    return next(filter(None, map(length_unit, reversed(words(name)))), None)
+
+
+def _header_text(table: Table) -> str:
+    return quoted(", ".join(table.header or ()))

@@ -1,0 +1,91 @@
+"""Predicted spectra as a `.npz` file, written and read without ever holding all of them."""
+
+import errno
+import math
+import shutil
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from corf_fast import atomic
+from corf_fast.geometry import AngularGrid
+from corf_fast.progress import progress
+from corf_fast.spectra import batch_size
+
+VERSION = 1
+_MAX_AXIS_BYTES = 2**16
+
+
+def write_predictions(
+    predict: Callable[[Tensor], tuple[Tensor, Tensor]],
+    positions: Tensor,
+    grid: AngularGrid,
+    path: Path,
+    *,
+    overwrite: bool,
+) -> None:
+    """Write `spectra` [Q, H, W], `positions` [Q, 3], `uncertainty` [Q] and the grid as a `.npz` file.
+
+    `predict` gives the spectra [q, H, W] and uncertainties [q] of positions [q, 3].
+    """
+    shape = (len(positions), *grid.shape)
+    uncertainty = torch.empty(len(positions))
+    with atomic.new_file(path, overwrite=overwrite) as staged, zipfile.ZipFile(staged, "w") as archive:
+        needed, free = 4 * math.prod(shape), shutil.disk_usage(staged.parent).free
+        if needed > free:
+            raise OSError(errno.ENOSPC, f"needs {needed / 1e6:,.0f} MB, and {free / 1e6:,.0f} MB are free")
+        with archive.open("spectra.npy", "w", force_zip64=True) as stream:
+            np.lib.format.write_array_header_1_0(
+                stream, {"descr": "<f4", "fortran_order": False, "shape": shape}
+            )
+            for rows in progress(torch.arange(len(positions)).split(batch_size(grid)), "synthesizing"):
+                spectra, uncertainty[rows] = predict(positions[rows])
+                stream.write(np.ascontiguousarray(spectra.numpy(), dtype="<f4").data.cast("B"))
+        for name, values in {
+            "positions": positions.numpy(),
+            "uncertainty": uncertainty.numpy(),
+            "elevation_deg": grid.elevation_deg.numpy(),
+            "azimuth_deg": grid.azimuth_deg.numpy(),
+            "format_version": np.array(VERSION),
+        }.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                np.lib.format.write_array(stream, values)
+
+
+def read_prediction(path: Path, row: int) -> tuple[Tensor, AngularGrid]:
+    """One spectrum [H, W] of a file from `write_predictions`, and its grid."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            version = _small_array(archive, "format_version").item()
+            if version == VERSION:
+                grid = AngularGrid(
+                    _small_array(archive, "elevation_deg"), _small_array(archive, "azimuth_deg")
+                )
+                with archive.open("spectra.npy") as stream:
+                    np.lib.format.read_magic(stream)
+                    shape, transposed, dtype = np.lib.format.read_array_header_1_0(stream)
+                    if shape[1:] != grid.shape or transposed or dtype != "<f4":
+                        raise ValueError
+                    if 0 <= row < shape[0]:
+                        size = 4 * math.prod(grid.shape)
+                        stream.seek(row * size, 1)
+                        return torch.tensor(np.frombuffer(stream.read(size), dtype).reshape(grid.shape)), grid
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError):
+        raise ValueError(f"{path} was not written by `corf-fast synthesize`, or is truncated") from None
+    if version != VERSION:
+        raise ValueError(
+            f"{path} has predictions format {version}; this corf-fast reads {VERSION}. Upgrade it"
+        )
+    raise ValueError(f"{path} holds {shape[0]} spectra, so there is no number {row + 1}")
+
+
+def _small_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    member = archive.getinfo(f"{name}.npy")
+    if member.file_size > _MAX_AXIS_BYTES:
+        raise ValueError
+    with archive.open(member) as stream:
+        return np.lib.format.read_array(stream, allow_pickle=False)

@@ -1,0 +1,126 @@
+"""A scene in one file, which stores channels and not pictures."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from corf_fast import atomic
+from corf_fast.arguments import as_tensor
+from corf_fast.formats import SCENE_SUFFIX, limits
+from corf_fast.formats.tensor_file import read_tensors, write_tensors
+from corf_fast.geometry import AngularGrid, AntennaArray
+from corf_fast.scene import SPLITS, Pose, Scene
+from corf_fast.spectra import ChannelSpectra
+
+VERSION = 1
+_KIND = "scene"
+_EXTRA = "extra."
+
+
+def write_scene_file(
+    scene: Scene,
+    path: atomic.PathLike,
+    *,
+    phase_bits: int | None = None,
+    extras: Mapping[str, np.ndarray] | None = None,
+    attributes: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a scene that was made from channels.
+
+    Args:
+        phase_bits: keep only each element's phase, in 1 to 8 bits. None keeps complex64.
+        extras: real or integer arrays to keep beside the scene, for `read_extras`.
+        attributes: JSON values to keep beside the scene, for `read_extras`.
+
+    Positions that are whole millimetres within ±32 m take two bytes a coordinate; others stay float64.
+    """
+    spectra = scene.spectra
+    if not isinstance(spectra, ChannelSpectra):
+        raise ValueError(
+            f"a {SCENE_SUFFIX} file stores channels, and {scene.name} has pictures; write a folder"
+        )
+    tensors = {
+        **_pack_channels(spectra, phase_bits),
+        **_pack_positions(scene),
+        **{split: getattr(scene, split).numpy().astype(np.min_scalar_type(len(scene))) for split in SPLITS},
+        "receiver_position": scene.receiver.position.numpy(),
+        "receiver_rotation": scene.receiver.rotation.numpy(),
+        "elements": scene.array.positions.detach().cpu().numpy(),
+        "elevation_deg": scene.grid.elevation_deg.numpy(),
+        "azimuth_deg": scene.grid.azimuth_deg.numpy(),
+        **{_EXTRA + name: value for name, value in (extras or {}).items()},
+    }
+    header = {
+        "name": scene.name,
+        "frequency": scene.array.frequency,
+        "phase_only": spectra.phase_only,
+        "phase_bits": phase_bits,
+        "room_size": scene.room_size,
+        "attributes": dict(attributes or {}),
+    }
+    stored = {name: as_tensor(name, np.asarray(value)) for name, value in tensors.items()}
+    write_tensors(path, _KIND, VERSION, header, stored, overwrite=overwrite)
+
+
+def read_scene_file(path: atomic.PathLike) -> Scene:
+    """Read a scene written by `write_scene_file`."""
+    header, tensors = read_tensors(path, _KIND, VERSION)
+    try:
+        limits.check_elements(len(tensors["elements"]), "the array")
+        limits.check_pixels(len(tensors["elevation_deg"]), len(tensors["azimuth_deg"]), "the grid")
+        if header["phase_bits"] is None:
+            channels = torch.view_as_complex(tensors["channels"])
+        else:
+            step = 2 * np.pi / 2 ** int(np.clip(header["phase_bits"], 1, 8))
+            angles = tensors["phases"] * step
+            channels = torch.polar(torch.ones_like(angles), angles)
+        millimetres = tensors.get("positions_mm")
+        splits: dict[str, Any] = {split: tensors[split].long() for split in SPLITS}
+        return Scene.from_channels(
+            channels,
+            tensors.get("positions") if millimetres is None else millimetres.double() / 1000,
+            Pose(tensors["receiver_position"], tensors["receiver_rotation"]),
+            array=AntennaArray(tensors["elements"], header["frequency"]),
+            grid=AngularGrid(tensors["elevation_deg"], tensors["azimuth_deg"]),
+            phase_only=bool(header["phase_only"]),
+            room_size=header["room_size"],
+            name=str(header["name"]),
+            **splits,
+        )
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}") from None
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def read_extras(path: atomic.PathLike) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The `extras` and `attributes` that were written beside a scene."""
+    header, tensors = read_tensors(path, _KIND, VERSION)
+    extras = {name.removeprefix(_EXTRA): tensors[name].numpy() for name in tensors if name.startswith(_EXTRA)}
+    return extras, header["attributes"]
+
+
+def _pack_channels(spectra: ChannelSpectra, phase_bits: int | None) -> dict[str, np.ndarray]:
+    if phase_bits is None:
+        return {"channels": torch.view_as_real(spectra.channels.resolve_conj()).numpy()}
+    if not 1 <= phase_bits <= 8:
+        raise ValueError(f"phase_bits must be 1 to 8, not {phase_bits}")
+    if not spectra.phase_only or (spectra.channels == 0).any():
+        raise ValueError("phases alone cannot store a scene that uses magnitudes or has zero samples")
+    levels = 2**phase_bits
+    steps = (spectra.channels.angle() * (levels / (2 * np.pi))).round() % levels
+    return {"phases": steps.to(torch.uint8).numpy()}
+
+
+def _pack_positions(scene: Scene) -> dict[str, np.ndarray]:
+    if scene.positions is None:
+        return {}
+    metres = scene.positions.numpy()
+    millimetres = np.round(metres * 1000)
+    # The tolerance lets whole millimetres that passed through float32 count.
+    if np.abs(millimetres).max() < 2**15 and np.allclose(millimetres / 1000, metres, rtol=2e-7, atol=1e-12):
+        return {"positions_mm": millimetres.astype(np.int16)}
+    return {"positions": metres}

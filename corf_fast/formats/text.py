@@ -1,0 +1,140 @@
+"""Text files and the numbers in them, however an editor or a spreadsheet saved them."""
+
+import codecs
+import csv
+import math
+import re
+from pathlib import Path
+
+from corf_fast.formats import limits
+
+# In order of preference. A space stands for any run of white space.
+DELIMITERS = ("\t", ";", "|", ",", " ")
+METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "in": 0.0254, "ft": 0.3048}
+_HERTZ_PER_UNIT = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
+_UNIT_NAMES = {
+    **{unit: unit for unit in METRES_PER_UNIT},
+    **{
+        f"{prefix}{spelling}{plural}": f"{short}m"
+        for prefix, short in (("", ""), ("centi", "c"), ("milli", "m"), ("kilo", "k"))
+        for spelling in ("metre", "meter")
+        for plural in ("", "s")
+    },
+    **{"inch": "in", "inches": "in", "foot": "ft", "feet": "ft"},
+}
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN = {
+    **{full_width: chr(full_width - 0xFEE0) for full_width in range(0xFF01, 0xFF5F)},
+    **dict.fromkeys(map(ord, "\u2212\u2013"), "-"),
+    **dict.fromkeys(map(ord, "\u00a0\u2009\u202f\u3000"), " "),
+    **dict.fromkeys(map(ord, "\u201c\u201d"), '"'),
+    **dict.fromkeys(map(ord, "\ufeff\u200b\x1a"), ""),
+}
+_UNSIGNED = r"(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:e[+-]?\d+)?"
+_REAL = re.compile(rf"[+-]?(?:{_UNSIGNED}|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+_COMPLEX = re.compile(rf"\(?(?:[+-]?{_UNSIGNED} ?(?=[+-]))?[+-]{{0,2}} ?{_UNSIGNED}[ij]\)?", re.I | re.ASCII)
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The file's text with "\\n" line ends and plain spaces, quotes and minus signs."""
+    limits.check_file(path, limit)
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook or an archive, not text; save it as CSV")
+    try:
+        text = _decode(data)
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not valid {error.encoding} at byte {error.start}: truncated?") from None
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file")
+    return re.sub(r"\r*\n|\r", "\n", text).translate(_PLAIN)
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) // 4:
+        return data.decode("utf-16-le" if odd > even else "utf-16-be")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Digits and separators are the same in every Windows code page, so a wrong guess alters only words.
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+
+
+def split_cells(line: str, delimiter: str) -> list[str]:
+    """One line's cells, unquoted and trimmed."""
+    if delimiter == " ":
+        line = " ".join(line.split())
+    try:
+        quoted = '"' in line
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if quoted else None
+    except csv.Error:
+        cells = None
+    # Spreadsheets keep leading zeros with ="001" or '001.
+    return [cell.strip().lstrip("=").strip("\"' ") for cell in cells or line.split(delimiter)]
+
+
+def parse_number(cell: str) -> float | complex | None:
+    """The real or complex number in a cell, with a decimal point or comma. None if it holds none."""
+    if _REAL.fullmatch(cell):
+        return float(cell.replace(",", "."))
+    if _COMPLEX.fullmatch(cell):
+        try:
+            return complex(
+                cell.lower().replace(",", ".").replace(" ", "").replace("+-", "-").replace("i", "j")
+            )
+        except ValueError:
+            return None
+    return None
+
+
+def parse_frequency(text: str) -> float:
+    """A frequency in hertz from "920e6", "920 MHz" or "2,4 GHz"."""
+    number, unit = re.split(r"(?:([kmg]?)hz)?$", text.lower().replace("_", ""), maxsplit=1)[:2]
+    value = parse_number(number.strip())
+    hertz = value * _HERTZ_PER_UNIT[unit or ""] if isinstance(value, float) else math.nan
+    # No antenna array works below 1 MHz: such a number is megahertz or gigahertz without its unit.
+    if not 1e6 <= hertz < math.inf:
+        raise ValueError(f"the frequency {quoted(text)} must be in hertz or have a unit: 920e6 or 920 MHz")
+    return hertz
+
+
+def choose_delimiter(lines: list[str]) -> str:
+    """The delimiter that finds the most numbers, then the fewest other cells, then the most even rows."""
+
+    def merit(delimiter: str) -> tuple[int, int, int]:
+        rows = [split_cells(line, delimiter) for line in lines]
+        numeric = [[parse_number(cell) is not None for cell in row if cell] for row in rows]
+        # Titles have no say: they would count against whichever delimiter splits them most.
+        data = [(flags, len(row)) for flags, row in zip(numeric, rows, strict=True) if any(flags)]
+        mostly_numbers = [flags for flags, _ in data if delimiter != " " or 2 * sum(flags) >= len(flags)]
+        others = sum(flags.count(False) for flags in mostly_numbers)
+        return sum(map(sum, mostly_numbers)), -others, -len({width for _, width in data})
+
+    return max(DELIMITERS, key=merit)
+
+
+def words(name: str) -> list[str]:
+    """A column's or a key's name as lower-case words and numbers: "PosX_2 (mm)" gives pos, x, 2, mm."""
+    return re.findall(r"[^\W\d_]+|[0-9]+|[°#]", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def length_unit(word: str) -> str | None:
+    """The key of `METRES_PER_UNIT` that a word stands for, if any."""
+    return _UNIT_NAMES.get(word.lower())
+
+
+def quoted(value: str) -> str:
+    """A value from a file, short enough for an error message."""
+    return repr(value if len(value) <= 40 else value[:37] + "...")

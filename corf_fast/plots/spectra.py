@@ -1,0 +1,133 @@
+"""Pictures of spectra."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.figure import Figure
+from matplotlib.projections.polar import PolarAxes
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from torch import Tensor
+
+from corf_fast.arguments import TensorLike, real_tensor
+from corf_fast.geometry import AngularGrid
+from corf_fast.metrics import psnr
+
+_MAX_COMPARED = 32
+
+
+def _checked(name: str, spectra: TensorLike, grid: AngularGrid, dimensions: tuple[int, ...]) -> Tensor:
+    values = real_tensor(name, spectra).detach().float().cpu()
+    if values.ndim not in dimensions or tuple(values.shape[-2:]) != grid.shape:
+        raise ValueError(f"{name} must have its grid's shape {list(grid.shape)}, not {list(values.shape)}")
+    return values
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if len(centres) == 1:
+        return centres + np.array([-0.5, 0.5])
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def draw_spectrum(axes: Axes, spectrum: Tensor, grid: AngularGrid, **colours: Any) -> QuadMesh:
+    """Draw a spectrum [H, W] on plain axes, or on polar ones with the array's boresight at the centre."""
+    elevation, rows = grid.elevation_deg.sort()
+    azimuth, columns = grid.azimuth_deg.sort()
+    across, up = _edges(azimuth.numpy()), _edges(elevation.numpy()).clip(-90, 90)
+    if isinstance(axes, PolarAxes):
+        across = np.deg2rad(across)
+        axes.set_ylim(90, min(up[0], 0))
+        axes.set_yticks([60, 30])
+        axes.tick_params(axis="y", colors="white")
+        axes.grid(alpha=0.3)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 3, 4.5, 9]))
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}°"))
+        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 3, 9]))
+    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}°"))
+    return axes.pcolormesh(across, up, spectrum[rows][:, columns].numpy(), rasterized=True, **colours)
+
+
+def mark_direction(axes: Axes, direction: Tensor) -> None:
+    """Ring a direction [3] of the array's frame on a drawn spectrum, folding it forward if need be."""
+    x, y, z = direction.tolist()
+    left = axes.get_xlim()[0]
+    azimuth = (np.degrees(np.arctan2(y, x)) - left) % 360 + left
+    elevation = np.degrees(np.arctan2(abs(z) if axes.get_ylim()[0] > -5 else z, np.hypot(x, y)))
+    axes.plot(azimuth, elevation, "o", markerfacecolor="none", color="red", scalex=False, scaley=False)
+
+
+def plot_spectrum(
+    spectrum: TensorLike, grid: AngularGrid | None = None, *, polar: bool = False, title: str | None = None
+) -> Figure:
+    """Draw a spectrum [H, W], azimuth across and elevation up, or as a disc centred on the boresight."""
+    grid = AngularGrid() if grid is None else grid
+    values = _checked("the spectrum", spectrum, grid, (2,))
+    figure = Figure(figsize=(5.6, 4.8) if polar else (9, 3), layout="constrained")
+    axes = figure.add_subplot(projection="polar" if polar else None)
+    figure.colorbar(draw_spectrum(axes, values, grid), label="amplitude", shrink=0.8 if polar else 1.0)
+    if not polar:
+        axes.set(xlabel="azimuth", ylabel="elevation")
+    if title:
+        axes.set_title(title, parse_math=False)
+    return figure
+
+
+def plot_comparison(
+    measured: TensorLike,
+    predicted: TensorLike,
+    variance: TensorLike | None = None,
+    grid: AngularGrid | None = None,
+    *,
+    polar: bool = False,
+    labels: Sequence[str] | None = None,
+) -> Figure:
+    """Draw measured against predicted spectra, a row each, with their error and the predicted deviation.
+
+    Args:
+        measured, predicted, variance: [H, W] or [n, H, W], as `field.with_variance` gives the last two.
+        labels: a name for each row.
+    """
+    grid = AngularGrid() if grid is None else grid
+    given = {"measured": measured, "predicted": predicted} | (
+        {} if variance is None else {"variance": variance}
+    )
+    truth, guess, *rest = (_checked(n, x, grid, (2, 3)).reshape(-1, *grid.shape) for n, x in given.items())
+    if any(len(other) != len(truth) for other in (guess, *rest, *([labels] if labels else []))):
+        raise ValueError(
+            f"there are {len(truth)} measured spectra, and the other arguments must have as many"
+        )
+    if not 1 <= len(truth) <= _MAX_COMPARED:
+        raise ValueError(f"one picture compares 1 to {_MAX_COMPARED} spectra, not {len(truth)}")
+    columns = {
+        "measured": (truth, "viridis", max(1.0, float(truth.max()))),
+        "predicted": (guess, "viridis", max(1.0, float(truth.max()))),
+        "absolute error": ((guess - truth).abs(), "magma", None),
+    }
+    if rest:
+        columns["uncertainty (predicted σ)"] = rest[0].clamp_min(0).sqrt(), "magma", None
+
+    size = 3.3 * len(columns), (2.9 if polar else 1.35) * len(truth) + 1.0
+    figure = Figure(figsize=size, layout="constrained")
+    style = {"projection": "polar"} if polar else {}
+    table = figure.subplots(len(truth), len(columns), squeeze=False, subplot_kw=style)
+    for column, (title, (values, colour_map, top)) in zip(table.T, columns.items(), strict=True):
+        # A few cells at the nulls can have a deviation many times the rest's.
+        top = top or float(np.nanquantile(values.numpy(), 0.995)) or 1.0
+        for axes, spectrum in zip(column, values, strict=True):
+            mesh = draw_spectrum(axes, spectrum, grid, cmap=colour_map, vmin=0, vmax=top)
+            axes.tick_params(labelsize=8)
+            if not polar:
+                axes.label_outer()
+        column[0].set_title(title)
+        figure.colorbar(mesh, ax=column, location="bottom", aspect=30, pad=0.02).ax.tick_params(labelsize=8)
+    for row, (axes, score) in enumerate(zip(table[:, 0], psnr(guess, truth), strict=True)):
+        name = f"{labels[row]}\n" if labels else ""
+        axes.set_ylabel(f"{name}PSNR {score:.1f} dB", fontsize=8, labelpad=26 if polar else 4)
+    figure.supxlabel(
+        "azimuth around, elevation inward" if polar else "azimuth across, elevation up", fontsize=8
+    )
+    return figure

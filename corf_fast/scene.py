@@ -1,0 +1,191 @@
+"""One room's measurements, with the receiver that took them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from corf_fast.arguments import as_tensor
+from corf_fast.geometry import AngularGrid, AntennaArray
+from corf_fast.pose import Pose
+from corf_fast.spectra import ChannelSpectra, PredictedSpectra, Spectra
+
+__all__ = ["Pose", "PositionError", "Scene", "as_positions"]
+
+Rows = Sequence[int] | Tensor | np.ndarray
+SPLITS = ("reference", "validation", "test")
+MIN_RANGE_M = 1e-3
+MAX_RANGE_M = 1e7
+
+
+class PositionError(ValueError):
+    """A fault in one row of positions. A reader catches it to name the row's line in its file."""
+
+    def __init__(self, what: str, row: int, fault: str) -> None:
+        super().__init__(what, row, fault)
+        self.what, self.row, self.fault = what, row, fault
+
+    def __str__(self) -> str:
+        return f"{self.what} {self.row + 1}, {self.fault}"
+
+
+def as_positions(positions: Any, receiver: Pose, what: str = "position") -> Tensor:
+    """Check world positions [n, 3] in metres and return them as float64. Errors count from 1."""
+    positions = as_tensor(f"{what}s", positions, torch.float64)
+    if positions.is_complex():
+        raise TypeError(f"{what}s must be real, not {positions.dtype}")
+    if positions.ndim != 2 or positions.shape[1] != 3:
+        raise ValueError(f"{what}s must have shape [n, 3], not {list(positions.shape)}")
+    positions = positions.double()
+    ranges = (positions.detach() - receiver.position.to(positions.device)).norm(dim=1)
+    for fault, bad in (
+        ("is NaN or infinite", ~positions.isfinite().all(1)),
+        ("is at the receiver, from where it has no direction", ranges < MIN_RANGE_M),
+        (f"is more than {MAX_RANGE_M:,.0f} m from the receiver", ranges > MAX_RANGE_M),
+    ):
+        if bad.any():
+            row = int(bad.nonzero()[0])
+            raise PositionError(what, row, f"{positions[row].tolist()} {fault}")
+    return positions
+
+
+def _as_rows(rows: Rows, count: int, split: str) -> Tensor:
+    indices = torch.as_tensor(rows)
+    if indices.ndim != 1 or (len(indices) and (indices.is_floating_point() or indices.dtype == torch.bool)):
+        raise TypeError(f"the {split} rows must be a flat list of integers")
+    indices = indices.long()
+    outside = indices[(indices < 0) | (indices >= count)]
+    if len(outside):
+        raise ValueError(f"{split} row {int(outside[0])} is outside the scene's rows 0 to {count - 1}")
+    return indices
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scene:
+    """n spectra measured by one fixed array, and where their transmitters stood.
+
+    Attributes:
+        spectra: index it for float32 [..., H, W]; only the rows asked for are decoded or rendered.
+        positions: float64 [n, 3] in world metres with z up, or None where they are unknown.
+        reference, validation, test: int64 rows, disjoint. A model may see the references only.
+        room_size: the room's extent along x, y and z in metres, where it is stated.
+        notes: what the reader had to decide for itself, as sentences for the user.
+    """
+
+    name: str
+    spectra: Spectra
+    positions: Tensor | None
+    receiver: Pose
+    array: AntennaArray
+    grid: AngularGrid
+    reference: Tensor
+    validation: Tensor
+    test: Tensor
+    room_size: tuple[float, float, float] | None = None
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not len(self):
+            raise ValueError("a scene needs at least one measurement")
+        if not isinstance(self.receiver, Pose):
+            raise TypeError(f"the receiver must be a Pose, not {type(self.receiver).__name__}")
+        if self.positions is not None:
+            positions = as_positions(self.positions, self.receiver).detach().cpu()
+            if len(positions) != len(self):
+                raise ValueError(f"there are {len(self)} measurements but {len(positions)} positions")
+            object.__setattr__(self, "positions", positions)
+        if self.room_size is not None:
+            size = np.asarray(self.room_size, dtype=np.float64)
+            if size.shape != (3,) or not (np.isfinite(size) & (size > 0)).all():
+                raise ValueError(f"the room's size must be three positive lengths, not {size.tolist()}")
+            object.__setattr__(self, "room_size", tuple(size.tolist()))
+        elif self.positions is None:
+            raise ValueError("a scene without positions needs the room's size")
+        for split in SPLITS:
+            object.__setattr__(self, split, _as_rows(getattr(self, split), len(self), split))
+        for first, second in combinations(SPLITS, 2):
+            shared = np.intersect1d(getattr(self, first).numpy(), getattr(self, second).numpy())
+            if len(shared):
+                raise ValueError(f"row {shared[0]} is in both the {first} and the {second} split")
+
+    @classmethod
+    def from_channels(
+        cls,
+        channels: Any,
+        positions: Any,
+        receiver: Pose,
+        *,
+        array: AntennaArray | None = None,
+        grid: AngularGrid | None = None,
+        phase_only: bool = True,
+        reference: Rows | None = None,
+        validation: Rows = (),
+        test: Rows = (),
+        room_size: tuple[float, float, float] | None = None,
+        name: str = "scene",
+    ) -> Self:
+        """Make a scene from complex channels [n, N] or [n, snapshots, N] of sign exp(-j 2π d/λ).
+
+        Unless they are given, the references are all rows that are neither validation nor test.
+        """
+        array = AntennaArray.rectangular() if array is None else array
+        grid = AngularGrid() if grid is None else grid
+        spectra = ChannelSpectra(as_tensor("channels", channels), array, grid, phase_only)
+        held_out = _as_rows(validation, len(spectra), "validation"), _as_rows(test, len(spectra), "test")
+        if reference is None:
+            reference = np.setdiff1d(np.arange(len(spectra)), torch.cat(held_out).numpy())
+        splits = torch.as_tensor(reference), *held_out
+        return cls(name, spectra, positions, receiver, array, grid, *splits, room_size)
+
+    def __len__(self) -> int:
+        return len(self.spectra)
+
+    def __repr__(self) -> str:
+        splits = ", ".join(f"{len(getattr(self, split))} {split}" for split in SPLITS)
+        height, width = self.grid.shape
+        return f"<Scene {self.name!r}: {len(self)} spectra of {height}x{width}; {splits}>"
+
+    def positions_of(self, rows: Rows) -> Tensor:
+        """The world positions [r, 3] of rows [r], or an error where the scene has none."""
+        if self.positions is None:
+            raise ValueError(f"scene {self.name!r} has no positions for its measurements")
+        return self.positions[torch.as_tensor(rows, dtype=torch.long)]
+
+    def with_references(self, references: int | Rows) -> Self:
+        """The same scene with only its first `references` references, or with these rows as references."""
+        if not isinstance(references, int | np.integer):
+            return replace(self, reference=torch.as_tensor(references))
+        if not 1 <= references <= len(self.reference):
+            raise ValueError(f"asked for {references} references; {self.name} has {len(self.reference)}")
+        return replace(self, reference=self.reference[:references])
+
+    def with_held_out(self, fraction: float) -> Self:
+        """The same scene with this share of its references, a fixed random draw, moved to the test split."""
+        count = len(self.reference)
+        if count < 2 or not 0 < fraction < 1:
+            raise ValueError(f"cannot hold out {fraction:.0%} of {self.name}'s references: it has {count}")
+        shuffled = self.reference[torch.randperm(count, generator=torch.Generator().manual_seed(0))]
+        held_out = min(max(round(fraction * count), 1), count - 1)
+        test = torch.cat([self.test, shuffled[:held_out].sort().values])
+        return replace(self, reference=shuffled[held_out:], test=test)
+
+    def with_predictions(self, field: Callable[[Tensor], Tensor], positions: Any) -> Self:
+        """The scene in which this receiver measures what `field` predicts at world positions [Q, 3].
+
+        Nothing is computed until the spectra are indexed or saved.
+        """
+        queries = as_positions(positions, self.receiver, "query")
+        rows = torch.arange(len(queries))
+        splits: dict[str, Any] = {"reference": rows, "validation": rows[:0], "test": rows[:0]}
+        return replace(self, spectra=PredictedSpectra(field, queries), positions=queries, notes=(), **splits)
+
+    def subset(self, rows: Rows) -> Self:
+        """A scene of these rows alone, renumbered from 0. Each stays in its split."""
+        kept = _as_rows(rows, len(self), "subset")
+        splits: dict[str, Any] = {s: torch.isin(kept, getattr(self, s)).nonzero()[:, 0] for s in SPLITS}
+        positions = None if self.positions is None else self.positions[kept]
+        return replace(self, spectra=self.spectra.take(kept), positions=positions, **splits)
