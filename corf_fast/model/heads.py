@@ -1,0 +1,129 @@
+"""The two heads that depend on the query. Each folds all that does not into a few tensors, once per room."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, softplus
+
+from corf_fast.kernels import query_powers
+from corf_fast.model.config import ModelConfig
+from corf_fast.model.frame import octaves_of, point_features
+
+Layers = tuple[Tensor, ...]  # A perceptron's weights and biases, alternating.
+
+_CONCENTRATION_RANK = 8
+_MAX_LOG_RATIO = 20.0
+# Neighbouring anchors stand for one path, so their powers do not average out as independent ones would.
+# Scaling the variances by anchors / paths makes the spectrum's variance independent of the lattice's size.
+_INDEPENDENT_PATHS = 16
+
+
+def _run(layers: Layers, values: Tensor) -> Tensor:
+    values = linear(values, *layers[:2])
+    for index in range(2, len(layers), 2):
+        values = linear(values.relu(), *layers[index : index + 2])
+    return values
+
+
+class _QueryNetwork(nn.Module):
+    """A perceptron over the query's geometry. The room enters through the first layer's bias."""
+
+    def __init__(self, config: ModelConfig, room_width: int, outputs: int) -> None:
+        super().__init__()
+        widths = point_features(config.octaves), config.query_width, config.query_width, outputs
+        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
+        self.room = nn.Linear(room_width, config.query_width, bias=False)
+
+    def forward(self, room: Tensor) -> Layers:
+        weight, bias, *later = self.layers.parameters()
+        return weight, bias + self.room(room), *later
+
+
+@dataclass(frozen=True, eq=False)
+class RoomPowers:
+    """The FiLM head of one room, in the form of `query_powers`: [K, J], [K, 2, J] and [K, 2]."""
+
+    layers: Layers
+    anchor_terms: Tensor
+    weights: Tensor
+    bias: Tensor
+
+    @property
+    def octaves(self) -> int:
+        """The Fourier frequencies that the queries must be embedded with."""
+        return octaves_of(self.layers[0].shape[1])
+
+    def __call__(self, features: Tensor, backend: str) -> Tensor:
+        """Embedded queries [Q, features] -> mean powers [Q, K]."""
+        return query_powers(self.anchor_terms, _run(self.layers, features), self.weights, self.bias, backend)
+
+
+@dataclass(frozen=True, eq=False)
+class RoomUncertainty:
+    """The uncertainty head of one room: log(τ²/κ) is a query's vector times `anchors` [K, rank], plus `offsets`."""
+
+    layers: Layers
+    anchors: Tensor
+    offsets: Tensor
+    floor: Tensor
+
+    def __call__(self, features: Tensor, powers: Tensor) -> Tensor:
+        """Embedded queries [Q, features] and powers [Q, K] -> variances τ² m² / κ, [Q, K]."""
+        log_ratio = linear(_run(self.layers, features.detach()), self.anchors, self.offsets)
+        return powers.detach().square() * log_ratio.clamp(-_MAX_LOG_RATIO, _MAX_LOG_RATIO).exp()
+
+
+class PowerHead(nn.Module):
+    """m = sigmoid(α) |read((1 + γ) e⁰ + β)|², where γ and β are linear in one hidden layer.
+
+    That layer is relu(anchor's term + query's term), and everything after it is linear up to the square.
+    """
+
+    def __init__(self, config: ModelConfig, room_width: int) -> None:
+        super().__init__()
+        self.conditioned = config.query_conditioning
+        self.sizes = [1, config.emission_width, config.head_width]
+        self.anchor = nn.Linear(config.anchor_width, sum(self.sizes))
+        self.query = _QueryNetwork(config, room_width, config.head_width)
+        self.film = nn.Linear(config.head_width, 2 * config.emission_width)
+        self.read = nn.Linear(config.emission_width, 2)
+        # Start from the direct path over a diffuse floor of about half its power.
+        nn.init.constant_(self.read.bias, 0.7)
+
+    def forward(self, anchors: Tensor, room: Tensor) -> RoomPowers:
+        """Decoded anchors [K, anchor_width] and the room's summary [room_width]."""
+        occupancy, emission, anchor_terms = self.anchor(anchors).split(self.sizes, dim=1)
+        # The last column is the constant term: γ + 1 and β where the hidden layer is zero.
+        gamma, beta = torch.cat([self.film.weight, self.film.bias[:, None]], dim=1).chunk(2)
+        gamma = torch.cat([gamma[:, :-1], gamma[:, -1:] + 1], dim=1)
+        per_emission = self.read.weight.T[:, :, None] * gamma[:, None]
+        folded = linear(emission, per_emission.flatten(1).T, (self.read.weight @ beta).flatten())
+        weights, bias = folded.unflatten(1, (2, -1)).split([self.sizes[2], 1], dim=2)
+        # Dividing by K keeps the total power independent of the lattice's size.
+        gain = (0.5 * (-softplus(-occupancy) - math.log(len(anchors)))).exp()
+        layers = self.query(room)
+        if not self.conditioned:
+            layers = torch.zeros_like(layers[-2][:, :1] * layers[0][:1]), layers[-1]
+        bias = (bias[:, :, 0] + self.read.bias) * gain
+        return RoomPowers(layers, anchor_terms.contiguous(), weights * gain[:, :, None], bias)
+
+
+class UncertaintyHead(nn.Module):
+    """The concentrations κ, the temperature τ and the floor ε₀. No gradient leaves it for the mean."""
+
+    def __init__(self, config: ModelConfig, room_width: int) -> None:
+        super().__init__()
+        self.anchor = nn.Linear(config.anchor_width, _CONCENTRATION_RANK)
+        self.query = _QueryNetwork(config, room_width, _CONCENTRATION_RANK)
+        self.log_temperature = nn.Parameter(torch.tensor(0.0))
+        self.floor = nn.Parameter(torch.tensor(-4.6))
+
+    def forward(self, anchors: Tensor, room: Tensor) -> RoomUncertainty:
+        """Decoded anchors [K, anchor_width] and the room's summary [room_width]."""
+        offsets, factors = self.anchor(anchors.detach()).split([1, _CONCENTRATION_RANK - 1], dim=1)
+        factors = torch.cat([torch.ones_like(offsets), factors], dim=1)
+        offsets = offsets[:, 0] + 2 * self.log_temperature + math.log(len(anchors) / _INDEPENDENT_PATHS)
+        return RoomUncertainty(self.query(room.detach()), factors, offsets, softplus(self.floor))

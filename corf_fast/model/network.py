@@ -1,0 +1,146 @@
+"""The CoRF model: from a room's reference spectra to its conditioned anchors."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import normalize, softplus
+
+from corf_fast.atomic import PathLike
+from corf_fast.formats.tensor_file import read_tensors, write_tensors
+from corf_fast.kernels import Backend
+from corf_fast.model import learned_renderer
+from corf_fast.model.config import PRESETS, ModelConfig
+from corf_fast.model.encoder import Attention, BearingEncoder, ReferenceEncoder
+from corf_fast.model.field import Field
+from corf_fast.model.frame import HALF_EXTENT, POSE_FEATURES, Frame, point_features
+from corf_fast.model.heads import PowerHead, UncertaintyHead
+from corf_fast.model.projection import cell_centres, image_coordinates, reference_images, sample_image
+from corf_fast.scene import Scene
+
+CHECKPOINT_VERSION = 1
+_PRETRAINED = Path(__file__).parents[1] / "assets" / "corf-compact.safetensors"
+
+
+class CoRF(nn.Module):
+    """Predicts a room's spectra from a few of them. `config` is a `ModelConfig`, "compact" or "paper"."""
+
+    lattice: Tensor
+    half_cell: Tensor
+
+    def __init__(self, config: ModelConfig | str = "compact") -> None:
+        super().__init__()
+        if isinstance(config, str):
+            if config not in PRESETS:
+                raise ValueError(f"unknown preset {config!r}; choose {' or '.join(PRESETS)}")
+            config = PRESETS[config]
+        if not isinstance(config, ModelConfig):
+            raise TypeError(f"config must be a ModelConfig or a preset's name, not {type(config).__name__}")
+        self.config = config
+        features, width = point_features(config.octaves), config.anchor_width
+        bearing_width = 2 * config.bearing_channels if config.bearing_sampling else 0
+        room_width = POSE_FEATURES + config.token_width + bearing_width
+
+        self.encoder = ReferenceEncoder(config)
+        self.bearing = BearingEncoder(config.bearing_channels) if config.bearing_sampling else None
+        self.embedding = nn.Linear(features + POSE_FEATURES, width)
+        self.attention = Attention(features + POSE_FEATURES, config.token_width, width, config.heads)
+        self.film = nn.Sequential(nn.ReLU(), nn.Linear(width, 2 * width))
+        self.decoder = nn.Sequential(
+            nn.Linear(width + bearing_width, width), nn.ReLU(), nn.Linear(width, width), nn.LayerNorm(width)
+        )
+        self.offset = nn.Linear(width, 3)
+        self.power = PowerHead(config, room_width)
+        self.uncertainty = UncertaintyHead(config, room_width)
+        self.direct_amplitude = nn.Parameter(torch.tensor(0.54))  # Its softplus is 1.
+        self.renderer = learned_renderer.new_layers() if config.learned_renderer else nn.ModuleList()
+        nn.init.zeros_(self.offset.weight)
+
+        extent = torch.tensor(HALF_EXTENT, device="cpu")
+        centres = torch.cartesian_prod(*(torch.from_numpy(cell_centres(n)).float() for n in config.lattice))
+        self.register_buffer("lattice", centres * extent, persistent=False)
+        self.register_buffer("half_cell", extent / extent.new_tensor(config.lattice), persistent=False)
+
+    @torch.no_grad()
+    def condition(self, scene: Scene, *, backend: Backend = "auto") -> Field:
+        """Read the scene's references, once, and return the field that predicts its other spectra."""
+        if not isinstance(scene, Scene):
+            raise TypeError(f"condition takes a Scene, as load_scene returns, not {type(scene).__name__}")
+        if not len(scene.reference):
+            raise ValueError(f"scene {scene.name!r} has no references; the model needs at least one")
+        frame = Frame.of(scene).to(self.lattice)
+        with torch.autocast(self.lattice.device.type, enabled=False):
+            field = self(scene, frame, reference_images(scene, frame, self.config), backend=backend)
+        return field.to(self.lattice.device)
+
+    def forward(
+        self,
+        scene: Scene,
+        frame: Frame,
+        images: Tensor,
+        anchors: slice = slice(None),
+        backend: Backend = "auto",
+    ) -> Field:
+        """The differentiable core of `condition`. Only the receiver is taken from `scene`.
+
+        Args:
+            images: the references as `reference_images` gives them, [M, 1, rows, columns].
+            anchors: the part of the lattice to use. An even thinning estimates the whole lattice's field.
+        """
+        lattice = self.lattice[anchors]
+        points, pose = frame.to_array(lattice), frame.pose_features()
+        features = torch.cat([frame.embed(points, self.config.octaves), pose.expand(len(points), -1)], dim=1)
+        tokens = self.encoder(images[None])
+        gamma, beta = self.film(self.attention(features[None], tokens)[0]).chunk(2, dim=1)
+        hidden = torch.addcmul(beta, 1 + gamma, self.embedding(features).relu())
+        room = torch.cat([pose, tokens[0].mean(0)])
+        if self.bearing is not None:
+            pooled = self.bearing(images)
+            bearings = image_coordinates(normalize(points, dim=1) @ frame.view, self.config.projection)
+            hidden = torch.cat([hidden, sample_image(pooled, bearings).T], dim=1)
+            room = torch.cat([room, pooled.mean((1, 2))])
+        decoded = self.decoder(hidden)
+        refined = torch.addcmul(lattice, self.offset(decoded).tanh(), self.half_cell)
+        return Field(
+            receiver=scene.receiver,
+            array=scene.array,
+            grid=scene.grid,
+            frame=frame,
+            directions=normalize(frame.to_array(refined), dim=1),
+            direct_power=softplus(self.direct_amplitude).square(),
+            power_head=self.power(decoded, room),
+            uncertainty_head=self.uncertainty(decoded, room),
+            renderer=tuple(self.renderer.parameters()),
+            backend=backend,
+        )
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the configuration and the weights as one safetensors file."""
+        header = {"config": asdict(self.config)}
+        write_tensors(path, "checkpoint", CHECKPOINT_VERSION, header, self.state_dict(), overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a file written by `save` or by `corf-fast train`, onto the CPU."""
+        header, weights = read_tensors(path, "checkpoint", CHECKPOINT_VERSION)
+        try:
+            config = ModelConfig().updated(header["config"])
+            with torch.device(
+                "meta"
+            ):  # Nothing is allocated until the file's own tensors bear the sizes out.
+                model = cls(config)
+            model.load_state_dict({name: weight.float() for name, weight in weights.items()}, assign=True)
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path} has a damaged configuration: {error}") from None
+        except RuntimeError:
+            raise ValueError(f"{path} is damaged: its weights do not match its configuration") from None
+        if not all(weight.isfinite().all() for weight in weights.values()):
+            raise ValueError(f"{path} is damaged: it holds NaN or infinite weights")
+        return model.eval()
+
+    @classmethod
+    def pretrained(cls) -> Self:
+        """The `compact` model that ships with the package, trained on simulated rooms."""
+        return cls.load(_PRETRAINED)

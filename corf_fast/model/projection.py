@@ -1,0 +1,89 @@
+"""Between directions and the fixed images that the networks see, whatever grid a scene was measured on.
+
+An image lies in the frame's view axes. Its coordinates (column, row) run from -1 to 1, edge to edge.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from corf_fast.geometry import AngularGrid
+from corf_fast.model.config import ModelConfig
+from corf_fast.model.frame import Frame
+from corf_fast.scene import Scene
+
+_READ_BATCH = 64
+
+
+def image_coordinates(directions: Tensor, projection: str) -> Tensor:
+    """Unit directions [..., 3] -> [..., 2]. Those behind the array land on their twins in front of it."""
+    if projection == "disc":
+        return directions[..., :2]
+    x, y, z = directions.unbind(-1)
+    elevation = torch.atan2(z.abs(), torch.hypot(x, y))
+    return torch.stack([torch.atan2(y, x) / math.pi, elevation * (4 / math.pi) - 1], dim=-1)
+
+
+def sample_image(image: Tensor, coordinates: Tensor) -> Tensor:
+    """Interpolate an image [C, rows, columns] at coordinates [n, 2]: [C, n]."""
+    at = coordinates[None, None]
+    return grid_sample(image[None], at, padding_mode="border", align_corners=False)[0, :, 0]
+
+
+def cell_centres(count: int) -> np.ndarray:
+    """The coordinates of `count` equal cells between -1 and 1."""
+    return (2 * np.arange(count) + 1) / count - 1
+
+
+def reference_images(scene: Scene, frame: Frame, config: ModelConfig) -> Tensor:
+    """The scene's references, resampled for the encoder: [M, 1, rows, columns] on the frame's device."""
+    directions = _cell_directions(config.projection, config.image) @ frame.view.cpu().numpy().T
+    cells, weights = _bilinear_taps(scene.grid, directions)
+    images = torch.cat(
+        [
+            (scene.spectra[rows].flatten(1).index_select(1, cells).unflatten(1, weights.shape) * weights).sum(
+                1
+            )
+            for rows in scene.reference.split(_READ_BATCH)
+        ]
+    )
+    if not images.isfinite().all():
+        raise ValueError(f"a reference spectrum of scene {scene.name!r} holds a NaN or infinite value")
+    return images.unflatten(1, (1, *config.image)).to(frame.view.device)
+
+
+@cache
+def _cell_directions(projection: str, shape: tuple[int, int]) -> np.ndarray:
+    row, column = (a.ravel() for a in np.meshgrid(*map(cell_centres, shape), indexing="ij"))
+    if projection == "disc":
+        # The corners lie outside the disc, and repeat its rim.
+        azimuth, elevation = np.arctan2(row, column), np.arccos(np.hypot(row, column).clip(max=1))
+    else:
+        azimuth, elevation = column * np.pi, (row + 1) * (np.pi / 4)
+    level = np.cos(elevation)
+    return np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], axis=1)
+
+
+def _bilinear_taps(grid: AngularGrid, directions: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The flat cells [4 n] and weights [4, n] that interpolate a spectrum at directions [n, 3]."""
+    x, y, z = directions.T
+    rows, row_weights = _linear_taps(grid.elevation_deg.numpy(), np.degrees(np.arctan2(z, np.hypot(x, y))))
+    azimuths = grid.azimuth_deg.numpy() % 360
+    wrapped = np.concatenate([azimuths - 360, azimuths, azimuths + 360])
+    columns, column_weights = _linear_taps(wrapped, np.degrees(np.arctan2(y, x)) % 360)
+    cells = rows[:, None] * len(azimuths) + columns % len(azimuths)
+    weights = (row_weights[:, None] * column_weights).reshape(4, -1)
+    return torch.from_numpy(cells.ravel()), torch.from_numpy(weights).float()
+
+
+def _linear_taps(axis: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two neighbours [2, n] of values [n] on an axis in any order, and their weights. The ends extend."""
+    order = np.argsort(axis, kind="stable")
+    place = np.interp(values, axis[order], np.arange(len(axis)))
+    below = place.astype(np.int64)
+    above = np.minimum(below + 1, len(axis) - 1)
+    return order[np.stack([below, above])], np.stack([1 - (place - below), place - below])
