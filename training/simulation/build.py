@@ -1,0 +1,57 @@
+"""Trace recipes into scene files. A finished file is never traced again, so a run can be killed and resumed."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from corf_fast.formats import SCENE_SUFFIX
+from corf_fast.formats.scene_file import write_scene_file
+from corf_fast.geometry import AntennaArray
+from corf_fast.lags import LagBasis
+from corf_fast.progress import progress
+from corf_fast.scene import Pose
+from corf_fast.training import corpus
+from corf_fast.training.oracles import pack_oracles
+from corf_fast.training.simulation.measurement import array_channels, split_scene, with_noise
+from corf_fast.training.simulation.recipes import Recipe
+from corf_fast.training.simulation.scenery import panel_scene
+from corf_fast.training.simulation.settings import FREQUENCY, Tracing
+from corf_fast.training.simulation.tracer import trace
+
+_PHASE_BITS = 8
+
+
+def _record(recipe: Recipe, tracing: Tracing) -> dict[str, Any]:
+    named = {key: getattr(recipe, key) for key in ("category", "variant", "seed", "most", "snr_db")}
+    return {"corpus": corpus.VERSION, **named, **asdict(tracing)}
+
+
+def build_room(recipe: Recipe, tracing: Tracing, path: Path, *, overwrite: bool = False) -> None:
+    """Trace one recipe, and write its noisy phases with the oracles of its test rows."""
+    room = recipe.room()
+    paths = trace(panel_scene(room.panels, FREQUENCY, recipe.shift), room.receiver, room.transmitters, tracing)
+    array, receiver = AntennaArray.rectangular(*recipe.array, FREQUENCY), Pose(room.receiver, room.rotation)
+    channels = array_channels(paths, array, receiver)
+    measured = with_noise(channels, recipe.snr_db, recipe.random("noise"))
+    scene = split_scene(recipe.name, measured, room.transmitters, receiver, array, recipe.tenths, room.size)
+    test = scene.test.numpy()
+    lags = LagBasis(array, scene.grid).differences.numpy() @ room.rotation.T
+    oracles = pack_oracles(channels[test], paths.of(test).correlations(lags))
+    record = _record(recipe, tracing)
+    write_scene_file(scene, path, phase_bits=_PHASE_BITS, extras=oracles, attributes=record, overwrite=overwrite)
+
+
+def build_corpus(recipes: Sequence[Recipe], tracing: Tracing, folder: Path) -> int:
+    """Trace the recipes whose files are missing from `folder`, and return how many that was."""
+    missing = []
+    for recipe in recipes:
+        path = folder / recipe.part / (recipe.name + SCENE_SUFFIX)
+        if not path.exists():
+            missing.append((recipe, path))
+        elif corpus.read_record(path)[1] != _record(recipe, tracing):
+            raise FileExistsError(f"{path} was traced with other settings; choose another folder")
+    for recipe, path in progress(missing, "tracing scenes"):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        build_room(recipe, tracing, path)
+    return len(missing)

@@ -1,0 +1,44 @@
+"""Traced paths, and the channels that they give on any array."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.constants import speed_of_light
+from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True)
+class Paths:
+    """P paths from `count` transmitters to the array's centre, at `frequency` in hertz.
+
+    Path p comes from transmitter `transmitters[p]`, arrives from the unit world direction
+    `directions[p]` ([P, 3]), and has the complex amplitude `gains[p]`, its delay's phase included.
+    """
+
+    count: int
+    frequency: float
+    transmitters: np.ndarray
+    directions: np.ndarray
+    gains: np.ndarray
+
+    def of(self, rows: np.ndarray) -> "Paths":
+        """The paths of the transmitters `rows` [r], which are renumbered from 0."""
+        number = np.full(self.count, -1)
+        number[rows] = np.arange(len(rows))
+        owners = number[self.transmitters]
+        kept = owners >= 0
+        return Paths(len(rows), self.frequency, owners[kept], self.directions[kept], self.gains[kept])
+
+    def channels(self, elements: np.ndarray) -> np.ndarray:
+        """The paths summed with phase [count, N], at world offsets `elements` [N, 3] from the centre."""
+        return self._sum(self.gains, elements)
+
+    def correlations(self, lags: np.ndarray) -> np.ndarray:
+        """The paths summed in power [count, L]: the covariance of two elements `lags` [L, 3] metres apart."""
+        return self._sum(np.abs(self.gains) ** 2, lags)
+
+    def _sum(self, weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        paths = np.arange(len(weights))
+        owners = csr_array((weights.astype(complex), (self.transmitters, paths)), (self.count, len(paths)))
+        wavenumber = 2 * np.pi * self.frequency / speed_of_light
+        return np.column_stack([owners @ np.exp(1j * wavenumber * (self.directions @ p)) for p in offsets])

@@ -1,0 +1,21 @@
+"""How finely rooms are traced. Light to import, so that the command line can show the defaults."""
+
+from dataclasses import dataclass
+
+FREQUENCY = 920e6
+_MOST_RAYS = 4_000_000
+_MOST_INTERACTIONS = 8
+
+
+@dataclass(frozen=True)
+class Tracing:
+    """`rays` shot from the array, each followed through up to `depth` reflections and refractions."""
+
+    rays: int = 100_000
+    depth: int = 5
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.rays <= _MOST_RAYS:
+            raise ValueError(f"the ray count must be 1 to {_MOST_RAYS:,}, not {self.rays:,}")
+        if not 1 <= self.depth <= _MOST_INTERACTIONS:
+            raise ValueError(f"the depth must be 1 to {_MOST_INTERACTIONS} interactions, not {self.depth}")
