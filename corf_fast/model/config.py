@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from corf_fast.model.settings import Settings
+from corf_fast.model.typed_settings import Settings
 
 MAX_ANCHORS = 2**20
 MAX_IMAGE_SIDE = 1024

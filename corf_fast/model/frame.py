@@ -52,8 +52,8 @@ class Frame:
     scale: Tensor
 
     @classmethod
-    def of(cls, scene: Scene) -> Self:
-        """From the receiver's pose, and from the references' positions or else the room's size."""
+    def of(cls, scene: Scene, references: Tensor) -> Self:
+        """From the receiver's pose, and from the positions of these rows or else the room's size."""
         up = scene.receiver.rotation.numpy()[2]
         look = np.array([0.0, 0.0, 1.0])
         left = np.cross(up, look)
@@ -66,7 +66,7 @@ class Frame:
         if scene.positions is None:
             typical_range = _RANGE_PER_DIAGONAL * math.hypot(*scene.room_size or ())
         else:
-            offsets = scene.positions[scene.reference] - scene.receiver.position
+            offsets = scene.positions[references] - scene.receiver.position
             typical_range = float(offsets.square().sum(1).mean().sqrt())
         parts = level, view, _SCALE_PER_RANGE * typical_range
         return cls(*(torch.tensor(part, dtype=torch.float32, device="cpu") for part in parts))
@@ -89,7 +89,7 @@ class Frame:
         return torch.stack([self.level[2, 2], _log_range(self.scale / _SCALE_PER_RANGE)])
 
     def embed(self, points: Tensor, octaves: int) -> Tensor:
-        """Describe points [n, 3], in metres in the array's frame, by bearing, range and height: [n, features]."""
+        """Bearing, range and height of points [n, 3] in metres in the array's frame: [n, features]."""
         ranges = points.norm(dim=1, keepdim=True)
         directions = normalize(points, dim=1)
         level, view = directions @ self.level, directions @ self.view

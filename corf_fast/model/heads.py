@@ -63,7 +63,7 @@ class RoomPowers:
 
 @dataclass(frozen=True, eq=False)
 class RoomUncertainty:
-    """The uncertainty head of one room: log(τ²/κ) is a query's vector times `anchors` [K, rank], plus `offsets`."""
+    """One room's log(τ²/κ): a query's vector times `anchors` [K, rank], plus `offsets` [K]."""
 
     layers: Layers
     anchors: Tensor

@@ -70,9 +70,11 @@ class CoRF(nn.Module):
             raise TypeError(f"condition takes a Scene, as load_scene returns, not {type(scene).__name__}")
         if not len(scene.reference):
             raise ValueError(f"scene {scene.name!r} has no references; the model needs at least one")
-        frame = Frame.of(scene).to(self.lattice)
+        frame = Frame.of(scene, scene.reference).to(self.lattice)
         with torch.autocast(self.lattice.device.type, enabled=False):
-            field = self(scene, frame, reference_images(scene, frame, self.config), backend=backend)
+            field = self(
+                scene, frame, reference_images(scene, scene.reference, frame, self.config), backend=backend
+            )
         return field.to(self.lattice.device)
 
     def forward(

@@ -39,8 +39,8 @@ def cell_centres(count: int) -> np.ndarray:
     return (2 * np.arange(count) + 1) / count - 1
 
 
-def reference_images(scene: Scene, frame: Frame, config: ModelConfig) -> Tensor:
-    """The scene's references, resampled for the encoder: [M, 1, rows, columns] on the frame's device."""
+def reference_images(scene: Scene, references: Tensor, frame: Frame, config: ModelConfig) -> Tensor:
+    """The spectra of these rows [M], resampled for the encoder: [M, 1, rows, columns], beside the frame."""
     directions = _cell_directions(config.projection, config.image) @ frame.view.cpu().numpy().T
     cells, weights = _bilinear_taps(scene.grid, directions)
     images = torch.cat(
@@ -48,12 +48,12 @@ def reference_images(scene: Scene, frame: Frame, config: ModelConfig) -> Tensor:
             (scene.spectra[rows].flatten(1).index_select(1, cells).unflatten(1, weights.shape) * weights).sum(
                 1
             )
-            for rows in scene.reference.split(_READ_BATCH)
+            for rows in references.split(_READ_BATCH)
         ]
     )
     if not images.isfinite().all():
         raise ValueError(f"a reference spectrum of scene {scene.name!r} holds a NaN or infinite value")
-    return images.unflatten(1, (1, *config.image)).to(frame.view.device)
+    return images.unflatten(1, (1, *config.image)).to(frame.view)
 
 
 @cache

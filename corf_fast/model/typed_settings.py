@@ -16,11 +16,8 @@ def _checked(name: str, value: Any, kind: Any) -> Any:
         if not isinstance(value, list | tuple) or not value or length not in (None, len(value)):
             raise TypeError(f"{name} must be a list of {length or 'one or more'} numbers, not {value!r}")
         return tuple(_checked(f"each entry of {name}", item, items[0]) for item in value)
-    if kind is float and type(value) in (int, str):
-        try:
-            value = float(value)  # YAML 1.1 reads 3e-4 as text.
-        except (ValueError, OverflowError):
-            raise TypeError(f"{name} must be {_DESCRIPTION[float]}, not {value!r}") from None
+    if kind is float and type(value) is int:
+        value = float(value)
     if type(value) is not kind or (kind is float and not math.isfinite(value)):
         raise TypeError(f"{name} must be {_DESCRIPTION.get(kind, kind.__name__)}, not {value!r}")
     return value
@@ -46,17 +43,20 @@ class Settings:
             if least < 0 or (least == 0 and not or_zero):
                 raise ValueError(f"{name} must be {'zero or more' if or_zero else 'positive'}, not {value}")
 
+    def value_of(self, name: str) -> Any:
+        """A setting by name, or an error that suggests the one meant."""
+        values = vars(self)
+        if name not in values:
+            known = get_close_matches(str(name), values, n=1) or values
+            raise ValueError(f"unknown setting {name!r}; did you mean {' or '.join(known)}?")
+        return values[name]
+
     def updated(self, changes: Mapping[str, Any]) -> Self:
         """A copy with these values changed. A nested configuration takes a nested mapping."""
         if not isinstance(changes, Mapping):
             raise TypeError(f"expected settings as 'name: value', not {changes!r}")
-        current = vars(self)
-        for name in changes:
-            if name not in current:
-                known = get_close_matches(str(name), current, n=1) or current
-                raise ValueError(f"unknown setting {name!r}; did you mean {' or '.join(known)}?")
         merged = {
-            name: current[name].updated(value) if isinstance(current[name], Settings) else value
+            name: current.updated(value) if isinstance(current := self.value_of(name), Settings) else value
             for name, value in changes.items()
         }
         return replace(self, **merged)

@@ -1,0 +1,86 @@
+"""A run's folder. One file, replaced in one step, holds all that resuming needs; the rest is made from it."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from torch import Tensor
+
+from corf_fast import atomic
+from corf_fast.formats.tensor_file import read_tensors, write_tensors
+from corf_fast.model import CoRF
+from corf_fast.training.config import TrainingConfig
+
+STATE_VERSION = 1
+_KIND = "training state"
+_LEFTOVERS = ".partial-*"  # What `atomic` was writing when the process was killed.
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class RunState:
+    """The log so far, whose last record says which stage and step come next, and the tensors at that step."""
+
+    log: list[Record]
+    tensors: Mapping[str, Tensor]
+
+
+class RunFolder:
+    """`data` identifies the scenes and the starting weights, so that a run resumes only as itself."""
+
+    def __init__(self, path: atomic.PathLike, config: TrainingConfig, data: str) -> None:
+        self.path = Path(path)
+        self._state = self.path / "state.safetensors"
+        self._config, self._data = json.loads(json.dumps(asdict(config))), data
+
+    def read(self) -> RunState:
+        """The saved state, or an empty one for a new run."""
+        if not self._state.exists():
+            if self.path.exists() and not (self.path.is_dir() and self._holds_only_leftovers()):
+                raise FileExistsError(
+                    f"{self.path} is neither empty nor a training run; choose another folder"
+                )
+            return RunState([], {})
+        header, tensors = read_tensors(self._state, _KIND, STATE_VERSION)
+        if changed := _differences(header["config"], self._config):
+            raise ValueError(
+                f"{self.path} holds a run with other settings ({'; '.join(changed[:3])}); "
+                f"resume it with {self.path / 'config.yml'}, or choose another folder"
+            )
+        if header["data"] != self._data:
+            raise ValueError(
+                f"{self.path} holds a run on other scenes or starting weights; choose another folder"
+            )
+        return RunState(header["log"], tensors)
+
+    def write(self, state: RunState, best: CoRF | None) -> None:
+        """Save the state, and then the settings, the log and the best model so far."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        for leftover in self.path.glob(_LEFTOVERS):
+            leftover.unlink()
+        header = {"config": self._config, "data": self._data, "log": state.log}
+        write_tensors(self._state, _KIND, STATE_VERSION, header, state.tensors, overwrite=True)
+        for name, text in (
+            ("config.yml", yaml.safe_dump(self._config, sort_keys=False, default_flow_style=False)),
+            ("metrics.jsonl", "".join(json.dumps(record) + "\n" for record in state.log)),
+        ):
+            atomic.write_bytes(self.path / name, text.encode(), overwrite=True)
+        if best is not None:
+            best.save(self.path / "model.safetensors", overwrite=True)
+
+    def _holds_only_leftovers(self) -> bool:
+        return all(entry.match(_LEFTOVERS) for entry in self.path.iterdir())
+
+
+def _differences(saved: Mapping[str, Any], asked: Mapping[str, Any], prefix: str = "") -> list[str]:
+    found = []
+    for name, value in saved.items():
+        if isinstance(value, dict):
+            found += _differences(value, asked[name], f"{prefix}{name}.")
+        elif value != asked[name]:
+            found.append(f"{prefix}{name} was {value}, not {asked[name]}")
+    return found
