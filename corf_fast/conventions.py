@@ -20,6 +20,8 @@ SAMPLE_SIZE = 12
 
 _ROWS, _COLUMNS = 30, 52
 _MAX_TERMS = 400
+# Half a wavelength written in centimetres reads as 50.
+_MAX_SPACING_WAVELENGTHS = 20
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,16 @@ def known_azimuths(columns: int) -> list[np.ndarray]:
     """The azimuths that pictures of this width are known to have, the paper's first."""
     steps = np.arange(columns) * (360 / columns)
     return [steps, steps + 360 / columns, *([np.linspace(0, 360, columns)] if columns != 360 else [])]
+
+
+def check_spacing(array: AntennaArray, what: str) -> None:
+    """Refuse elements so far apart that their lengths must be in another unit than metres."""
+    gaps = torch.pdist(array.positions.detach())
+    if len(gaps) and gaps.min() > _MAX_SPACING_WAVELENGTHS * array.wavelength:
+        raise ValueError(
+            f"{what} has its elements {gaps.min():.4g} m apart, which is {gaps.min() / array.wavelength:.0f} "
+            f"wavelengths at {array.frequency / 1e6:.6g} MHz; give its lengths in metres"
+        )
 
 
 def can_fit(array: AntennaArray, shape: tuple[int, ...]) -> bool:

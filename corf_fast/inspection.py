@@ -24,7 +24,7 @@ _CLEAR_RATIO, _CLEAR_DEG, _CLEAR_SHARE = 0.67, 5.0, 0.7
 _POOR_ANGLE_DEG = 40.0
 _NARROW_VIEW_DEG = 10.0
 _MIN_EXTENT_M = 0.2
-_CLEAR_FIT_DB = 4.0
+_SAME_FIT_DB, _CLEAR_FIT_DB = 0.5, 4.0
 _PLAUSIBLE_RANGE_M = 0.2, 100.0
 _FREQUENCY_RATIOS = np.geomspace(0.3, 3.0, 60)
 
@@ -77,8 +77,7 @@ def inspect_scene(scene: Scene) -> Inspection:
     )
     facts.append(("peaks", f"off the direct path by {spread}"))
     facts.append(("other readings", _check_readings(scene, rows, peaks, angles, doubts)))
-    _check_placement(local, doubts)
-    return Inspection(facts, doubts, rows, angles)
+    return Inspection(facts, doubts + placement_doubts(scene), rows, angles)
 
 
 def _point(vector: Tensor) -> str:
@@ -126,7 +125,8 @@ def _search_conventions(sample: Tensor, stated: Convention) -> Convention:
     upright = conventions.rank_conventions(sample, [stated.array], grids)[0]
     ratio = max((1.0, *_FREQUENCY_RATIOS), key=lambda r: at(r, upright.grid).fit_db)
     candidates = [stated, upright, *(refined(ratio, grid) for grid in grids)]
-    return max(candidates, key=lambda convention: round(convention.fit_db, 1))
+    best = max(convention.fit_db for convention in candidates)
+    return next(convention for convention in candidates if convention.fit_db > best - _SAME_FIT_DB)
 
 
 def _angles_to(peaks: Tensor, local: Tensor, array: AntennaArray) -> Tensor:
@@ -202,7 +202,7 @@ def _check_readings(scene: Scene, rows: Tensor, peaks: Tensor, angles: Tensor, d
     verdict = "no quaternion order, inverse, phase sign or length unit fits clearly better"
     local = scene.receiver.to_array(scene.positions_of(rows))
     view = float(angle_between(local, local.mean(0, keepdim=True)).quantile(0.9))
-    narrow = f", but 90% of the direct paths lie within {view:.0f}° of one direction, which tells them apart poorly"
+    narrow = f", but this is a weak test: 90% of the direct paths lie within {view:.0f}° of one direction"
     return verdict + narrow * (view < _NARROW_VIEW_DEG)
 
 
@@ -210,7 +210,11 @@ def _share_behind(local: Tensor) -> float:
     return float((local[:, 2] < 0).double().mean())
 
 
-def _check_placement(local: Tensor, doubts: list[str]) -> None:
+def placement_doubts(scene: Scene) -> list[str]:
+    """What looks wrong from the pose and the positions alone."""
+    if scene.positions is None:
+        return []
+    local, doubts = scene.receiver.to_array(scene.positions), []
     behind = _share_behind(local)
     if behind > 0.5:
         doubts.append(f"{behind:.0%} of the transmitters are behind the array, which looks along its own +z.")
@@ -223,3 +227,4 @@ def _check_placement(local: Tensor, doubts: list[str]) -> None:
         doubts.append(
             f"The transmitters are typically {typical:.4g} m from the receiver.{remedy * bool(units)}"
         )
+    return doubts

@@ -1,6 +1,7 @@
 """The `corf-fast` command. Each subcommand is the `command` of one module here, imported when it is run."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -45,15 +46,21 @@ def _say(kind: str, message: object) -> None:
 
 @contextmanager
 def _termination_as_interrupt() -> Iterator[None]:
-    """Unwind on SIGTERM as on Ctrl-C, so that partial output is removed."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """Unwind on `kill` or a closed terminal as on Ctrl-C, so that partial output is removed."""
+    fatal = [
+        number
+        for number in signal.Signals
+        if number.name in ("SIGTERM", "SIGHUP")
+        and signal.getsignal(number) == signal.SIG_DFL
+        and threading.current_thread() is threading.main_thread()
+    ]
+    for number in fatal:
+        signal.signal(number, signal.default_int_handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
 
 
 class _Commands(click.Group):
@@ -75,6 +82,8 @@ class _Commands(click.Group):
 
     def main(self, *args: Any, **kwargs: Any) -> NoReturn:
         kwargs["standalone_mode"] = False
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="replace")  # A Windows code page has no λ.
         try:
             with _termination_as_interrupt(), warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: _say("warning", message)

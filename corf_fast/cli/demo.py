@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 
 from corf_fast.cli.options import PATH, FieldChoice, overwrite_option
-from corf_fast.cli.output import check_picture, echo_scores, is_signed, save_picture
-from corf_fast.formats import check_scene_output, load_scene, save_scene
+from corf_fast.cli.output import check_picture, check_scene_output, echo_scores, is_signed, save_picture
+from corf_fast.formats import load_scene, save_scene
 
 _SIGNATURE = "corf-fast demo"
 _BACKEND_NAMES = {"cpu": "cpu backend (C++ kernels)", "torch": "torch backend"}

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from corf_fast.cli.options import PATH, bits_option, overwrite_option, scene_argument
-from corf_fast.cli.output import echo_notes
-from corf_fast.formats import check_scene_output, load_scene, save_scene
+from corf_fast.cli.output import check_scene_output, echo_notes
+from corf_fast.formats import load_scene, save_scene
 
 
 @click.command("export")

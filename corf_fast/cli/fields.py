@@ -15,6 +15,7 @@ from corf_fast.beams import SpectrumField
 from corf_fast.cli.options import FieldChoice
 from corf_fast.cli.output import echo_notes
 from corf_fast.formats import load_scene
+from corf_fast.inspection import placement_doubts
 from corf_fast.metrics import score_predictor
 from corf_fast.model import CoRF
 from corf_fast.scene import Scene
@@ -36,11 +37,13 @@ def open_scene(path: Path, choice: FieldChoice, *, overwrite: bool) -> Scene:
     check_choice(choice, overwrite=overwrite)
     scene = load_scene(path)
     echo_notes(scene)
+    for doubt in placement_doubts(scene):
+        warnings.warn(f"{doubt} Run `corf-fast inspect`.", stacklevel=1)
     return scene
 
 
 def with_test_split(scene: Scene) -> Scene:
-    """The scene itself if it has test measurements; otherwise with a fixed fifth of its references as such."""
+    """The scene, with a fixed fifth of its references held out if it has no test measurements."""
     if scene.positions is None:
         raise ValueError(f"{scene.name} has no positions, so it cannot be tested")
     if len(scene.test):

@@ -8,6 +8,8 @@ from typing import Any
 
 import click
 
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
 PATH = click.Path(path_type=Path)
 
 scene_argument = click.argument("scene_path", metavar="SCENE", type=PATH)
@@ -33,6 +35,20 @@ class Numbers(click.ParamType):
         return numbers
 
 
+def option_group(name: str, record: type, *options: Decorator) -> Decorator:
+    """One decorator for several options, which reach the command as the dataclass `record`, called `name`."""
+
+    def decorate(function: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(function)
+        def gathered(**arguments: Any) -> None:
+            group = record(**{field.name: arguments.pop(field.name) for field in fields(record)})
+            function(**{name: group}, **arguments)
+
+        return functools.reduce(lambda command, option: option(command), reversed(options), gathered)
+
+    return decorate
+
+
 @dataclass(frozen=True)
 class FieldChoice:
     """Which model to run, on how many references, and how to adapt it."""
@@ -45,8 +61,15 @@ class FieldChoice:
     save_field: Path | None = None
     save_calibration: Path | None = None
 
+    def __post_init__(self) -> None:
+        given = [name for name in ("model", "references", "adapt", "calibration") if getattr(self, name)]
+        if self.field and given:
+            raise click.UsageError(f"--field is already fitted, so --{given[0]} cannot go with it")
 
-_FIELD_OPTIONS = [
+
+field_options = option_group(
+    "choice",
+    FieldChoice,
     click.option(
         "--adapt",
         metavar="METHOD",
@@ -61,18 +84,4 @@ _FIELD_OPTIONS = [
     click.option("--field", type=PATH, help="A saved adapted field, in place of conditioning and adapting."),
     click.option("--save-field", type=PATH, help="Save the adapted field."),
     click.option("--save-calibration", type=PATH, help="Save the receiver's calibration."),
-]
-
-
-def field_options(function: Callable[..., None]) -> Callable[..., None]:
-    """Add the options of `FieldChoice`, which reach the command as one argument, `choice`."""
-
-    @functools.wraps(function)
-    def gathered(**arguments: Any) -> None:
-        choice = FieldChoice(**{field.name: arguments.pop(field.name) for field in fields(FieldChoice)})
-        given = [name for name, value in vars(choice).items() if value is not None and name != "field"]
-        if choice.field and (clash := next((name for name in given if not name.startswith("save")), None)):
-            raise click.UsageError(f"--field is already fitted, so --{clash} cannot go with it")
-        function(choice=choice, **arguments)
-
-    return functools.reduce(lambda command, option: option(command), reversed(_FIELD_OPTIONS), gathered)
+)

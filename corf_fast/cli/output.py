@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from corf_fast import atomic
+from corf_fast.formats import SCENE_SUFFIX
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +30,16 @@ def echo_scores(means: Mapping[str, Mapping[str, float]]) -> None:
     for name, mean in means.items():
         figures = f"{mean['psnr']:9.2f}  {mean['ssim']:6.3f}  {mean['nmse']:6.3f}  {mean['angle']:9.1f}"
         click.echo(f"{name:{width}}  {figures}")
+
+
+def check_scene_output(path: Path, *, overwrite: bool, file_suffix: str = SCENE_SUFFIX) -> None:
+    """Fail now if `path` cannot become a file with this suffix, or else a new folder."""
+    if path.suffix.lower() == file_suffix:
+        atomic.check_new_file(path, overwrite=overwrite)
+    elif path.suffix[1:].isalpha() and not path.is_dir():
+        raise click.UsageError(f"{path} must end in {file_suffix}, or be a folder's name without a suffix")
+    else:
+        atomic.check_new_folder(path)
 
 
 def check_picture(path: Path, *, overwrite: bool) -> None:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-from corf_fast import atomic
 from corf_fast.cli.options import (
     PATH,
     FieldChoice,
@@ -14,6 +13,7 @@ from corf_fast.cli.options import (
     overwrite_option,
     scene_argument,
 )
+from corf_fast.cli.output import check_scene_output
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -33,13 +33,7 @@ def command(
 
     OUT.npz holds spectra [Q, H, W] on the scene's grid, positions [Q, 3] and uncertainty [Q].
     """
-    as_file = out.suffix.lower() == ".npz"
-    if as_file:
-        atomic.check_new_file(out, overwrite=overwrite)
-    elif out.suffix[1:].isalpha() and not out.is_dir():
-        raise click.UsageError(f"--out must end in .npz or name a folder, not {out}")
-    else:
-        atomic.check_new_folder(out)
+    check_scene_output(out, overwrite=overwrite, file_suffix=".npz")
     from corf_fast.formats.positions import read_positions
 
     table = read_positions(queries_path)
@@ -61,7 +55,7 @@ def command(
         spectra, variance = field.with_variance(positions)
         return spectra, variance.mean((1, 2))
 
-    if as_file:
+    if out.suffix.lower() == ".npz":
         write_predictions(predict, queries, scene.grid, out, overwrite=overwrite)
     else:
         save_scene(scene.with_predictions(field, queries), out, bits=bits)

@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from corf_fast.atomic import PathLike, check_new_file, check_new_folder
+from corf_fast.atomic import PathLike
 
 if TYPE_CHECKING:
     from corf_fast.scene import Scene
@@ -24,14 +24,6 @@ def load_scene(path: PathLike) -> "Scene":
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such scene folder or file")
     return read_folder(path) if path.is_dir() else read_scene_file(path)
-
-
-def check_scene_output(path: Path, *, overwrite: bool) -> None:
-    """Fail now if `save_scene` would find its place taken."""
-    if path.suffix.lower() == SCENE_SUFFIX:
-        check_new_file(path, overwrite=overwrite)
-    else:
-        check_new_folder(path)
 
 
 def save_scene(scene: "Scene", path: PathLike, *, bits: int = 8, overwrite: bool = False) -> None:

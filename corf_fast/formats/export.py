@@ -28,7 +28,7 @@ def write_folder(scene: Scene, folder: Path, bits: int) -> None:
         if not torch.equal(scene.reference, rows):
             for split, name in INDEX_FILES.items():
                 members = getattr(scene, split).tolist()
-                if members or split != "validation":
+                if members or split == "test":  # Left out, it would be every row that is not listed.
                     (staged / name).write_text("".join(f"{_stem(row)}\n" for row in members))
         (staged / PICTURE_FOLDER).mkdir()
         for batch in progress(rows.split(batch_size(scene.grid)), "writing pictures"):

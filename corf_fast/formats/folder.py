@@ -28,19 +28,19 @@ class PictureSpectra(Spectra):
     """Spectra that are decoded from their PNG files each time they are asked for."""
 
     def __init__(self, paths: list[Path], shape: tuple[int, ...]) -> None:
-        self.paths, self.shape = paths, shape
+        self.paths, self.picture_shape = paths, shape
 
     def __len__(self) -> int:
         return len(self.paths)
 
     def read(self, rows: Tensor) -> Tensor:
-        spectra = np.empty((len(rows), *self.shape), dtype=np.float32)
+        spectra = np.empty((len(rows), *self.picture_shape), dtype=np.float32)
         for spectrum, row in zip(spectra, rows.tolist(), strict=True):
-            spectrum[:] = read_picture(self.paths[row], self.shape)
+            spectrum[:] = read_picture(self.paths[row], self.picture_shape)
         return torch.from_numpy(spectra)
 
     def take(self, rows: Tensor) -> "PictureSpectra":
-        return PictureSpectra([self.paths[row] for row in rows.tolist()], self.shape)
+        return PictureSpectra([self.paths[row] for row in rows.tolist()], self.picture_shape)
 
 
 def checked_positions(positions: Positions, receiver: Pose) -> Tensor:
@@ -53,8 +53,8 @@ def checked_positions(positions: Positions, receiver: Pose) -> Tensor:
 
 def read_folder(folder: Path) -> Scene:
     """Read and check the whole folder. Every picture is decoded once here, and none is kept."""
-    entries = {path.name.lower(): path for path in sorted(folder.iterdir())}
-    gateway_path = entries.get(GATEWAY_FILE) or entries.get("gateway_info.yaml")
+    entries = _find_entries(folder)
+    gateway_path = entries.get(GATEWAY_FILE)
     if gateway_path is None:
         raise FileNotFoundError(f"{folder} is not a scene folder: it has no {GATEWAY_FILE}")
     if PICTURE_FOLDER not in entries:
@@ -71,10 +71,14 @@ def read_folder(folder: Path) -> Scene:
         positions = checked_positions(table, gateway.receiver)[pair_rows(numbers, table)]
         if unused := len(table.metres) - len(numbers):
             notes.append(f"Pictures are paired with positions by number; rows without a picture: {unused}.")
+        elif numbers[-1] - numbers[0] >= len(numbers) and table.labels is None:
+            notes.append("The pictures' numbers have gaps; they are paired with the positions in order.")
     elif gateway.room_size is None:
         raise FileNotFoundError(
-            f"{folder} has no {POSITIONS_FILE}; add it, or state `room_size: [x, y, z]` in {gateway_path.name}"
+            f"{folder} has no {POSITIONS_FILE}; add it, or state `room_size: [x, y, z]` in {GATEWAY_FILE}"
         )
+    else:
+        notes.append(f"There is no {POSITIONS_FILE}, so the references are used without positions.")
     splits = _read_splits(entries, pictures)
     spectra = _checked_spectra([path.absolute() for path in pictures.paths.values()])
     array, grid = _settle_convention(gateway_path, gateway, spectra, notes)
@@ -82,6 +86,18 @@ def read_folder(folder: Path) -> Scene:
     return Scene(
         name, spectra, positions, gateway.receiver, array, grid, *splits, gateway.room_size, (*notes,)
     )
+
+
+def _find_entries(folder: Path) -> dict[str, Path]:
+    """The layout's files by their usual names, in any case and with the suffixes that editors give them."""
+    present = {path.name.lower(): path for path in sorted(folder.iterdir())}
+    entries = {}
+    for name in (GATEWAY_FILE, POSITIONS_FILE, PICTURE_FOLDER, *INDEX_FILES.values()):
+        suffixes = {GATEWAY_FILE: (".yaml",), PICTURE_FOLDER: ()}.get(name, (".csv", ".tsv", ".txt"))
+        spellings = name, f"{name}.txt", *(Path(name).stem + suffix for suffix in suffixes)
+        if found := next(filter(present.__contains__, spellings), None):
+            entries[name] = present[found]
+    return entries
 
 
 def _read_splits(entries: dict[str, Path], pictures: Pictures) -> list[Tensor]:
@@ -118,7 +134,7 @@ def _settle_convention(
     path: Path, gateway: Gateway, spectra: PictureSpectra, notes: list[str]
 ) -> tuple[AntennaArray, AngularGrid]:
     """Take what the file states, and choose the rest among the known conventions."""
-    height, width = spectra.shape
+    height, width = spectra.picture_shape
     for key, angles, size in (
         ("elevation", gateway.elevation_deg, height),
         ("azimuth", gateway.azimuth_deg, width),
@@ -135,6 +151,7 @@ def _settle_convention(
     elements = AntennaArray.rectangular().positions if gateway.elements is None else gateway.elements
     frequencies = conventions.KNOWN_FREQUENCIES if gateway.frequency is None else (gateway.frequency,)
     arrays = [AntennaArray(elements, frequency) for frequency in frequencies]
+    conventions.check_spacing(arrays[0], f"{path}: the array")
     elevations = (
         conventions.known_elevations(height) if gateway.elevation_deg is None else [gateway.elevation_deg]
     )
@@ -145,7 +162,7 @@ def _settle_convention(
 
     chosen = conventions.Convention(arrays[0], grids[0], 0.0)
     assumed = "the 4x4 array of 0.16 m, " * (gateway.elements is None)
-    if not conventions.can_fit(arrays[0], spectra.shape):
+    if not conventions.can_fit(arrays[0], spectra.picture_shape):
         notes.append(f"Assumed {assumed}{chosen}, unchecked; state the grid and frequency in {path.name}.")
         return chosen.array, chosen.grid
     sample = spectra[conventions.spread_rows(len(spectra), conventions.SAMPLE_SIZE)]

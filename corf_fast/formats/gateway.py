@@ -20,7 +20,6 @@ VERSION = 1
 _POSE_KEYS = ("orientation", "rotation", "look_at")
 _KEYS = ("format_version", "dataset_name", "position", *_POSE_KEYS, "frequency", "array", "grid")
 _KEYS += ("room_size", "length_unit")
-_ARRAY_KEYS = ("nx", "ny", "spacing", "elements")
 _GRID_KEYS = ("elevation_deg", "azimuth_deg")
 _GATEWAY = re.compile(r"(?:gateway|receiver)_?([0-9]{0,9})")
 
@@ -54,16 +53,18 @@ def read_gateway(path: Path) -> Gateway:
     entries = root.entries()
     version = entries.get("format_version")
     if version and version.number() > VERSION:
-        raise version.error(f"format {version.text()} is newer than this corf-fast's {VERSION}; upgrade it")
+        raise limits.newer_format(path, "scene folder", version.text(), VERSION)
     notes: list[str] = []
     gateways = sorted((int(m[1] or 0), name) for name in entries if (m := _GATEWAY.fullmatch(name)))
-    root.check_spelling((*_KEYS, *(name for _, name in gateways)))
+    unknown = root.check_spelling((*_KEYS, *(name for _, name in gateways)))
     if gateways:
         first = entries[gateways[0][1]]
-        first.check_spelling(_KEYS)
+        unknown += first.check_spelling(_KEYS)
         entries |= first.entries()
         if len(gateways) > 1:
             notes.append(f"{path.name} lists {len(gateways)} gateways; the first, {first.name}, is used.")
+    if unknown:
+        notes.append(f"Passed over unknown keys in {path.name}: {', '.join(map(quoted, unknown[:5]))}.")
 
     unit = _read_unit(entries.get("length_unit"))
     scale = METRES_PER_UNIT[unit]
@@ -135,9 +136,11 @@ def _read_elements(setting: Setting) -> np.ndarray:
         with _blamed_on(setting):
             limits.check_elements(len(numbers) // 3, "the array")
         return numbers.reshape(-1, 3)
-    if {*entries} != {*_ARRAY_KEYS[:3]}:
+    if {*entries} != {"nx", "ny", "spacing"}:
         raise setting.error("array must have either nx, ny and spacing, or elements")
-    nx, ny, spacing = (entries[key].number() for key in _ARRAY_KEYS[:3])
+    nx, ny = entries["nx"].number(), entries["ny"].number()
+    steps = entries["spacing"]
+    spacing = tuple(steps.numbers(2)) if steps.has_rows_of(1) else steps.number()
     with _blamed_on(setting):
         if not (nx.is_integer() and ny.is_integer()):
             raise ValueError("nx and ny must be whole numbers")

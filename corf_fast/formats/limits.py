@@ -26,6 +26,13 @@ def check_file(path: Path, limit: int) -> None:
         raise ValueError(f"{path} is {size:,} bytes; the limit for such a file is {limit // 2**20} MiB")
 
 
+def newer_format(path: object, kind: str, found: object, known: int) -> ValueError:
+    """The error for a file that a later release wrote."""
+    return ValueError(
+        f"{path} has {kind} format {found}, newer than this corf-fast's {known}; upgrade corf-fast"
+    )
+
+
 def check_pixels(height: int, width: int, what: object) -> None:
     """Refuse a spectrum of more than `MAX_PIXELS` cells."""
     if height * width > MAX_PIXELS:

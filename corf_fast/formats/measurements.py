@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from corf_fast.conventions import check_spacing
 from corf_fast.formats import limits
 from corf_fast.formats.folder import checked_positions
-from corf_fast.formats.positions import Positions, read_positions
+from corf_fast.formats.pairing import pair_samples
+from corf_fast.formats.positions import read_positions
 from corf_fast.formats.samples import SIGNS, Samples, read_samples, to_channels
 from corf_fast.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import Pose, Scene, as_positions
@@ -59,14 +61,14 @@ def make_scene(
     array = AntennaArray.rectangular() if array is None else array
     elements = len(array)
     limits.check_elements(elements, "the array")
+    check_spacing(array, "the array")
     path = Path(samples) if isinstance(samples, str | os.PathLike) else None
     if path is not None:
         raw = read_samples(path, elements, variable)
     else:
         raw = Samples(samples.numpy(force=True) if isinstance(samples, torch.Tensor) else np.asarray(samples))
-    places = _places(raw.positions if positions is None else positions, receiver)
-
     notes: list[str] = []
+    places = _places(positions, raw, receiver, notes)
     try:
         channels = to_channels(raw, elements, kind, None if places is None else len(places), notes)
         channels = _group_consecutive(channels, snapshots)
@@ -94,12 +96,17 @@ def make_scene(
     return replace(scene, notes=tuple(notes))
 
 
-def _places(positions: Any, receiver: Pose) -> np.ndarray | None:
-    if isinstance(positions, str | os.PathLike):
-        positions = read_positions(Path(positions))
-    if isinstance(positions, Positions):
-        return checked_positions(positions, receiver).numpy()
-    return None if positions is None else as_positions(positions, receiver).numpy(force=True)
+def _places(positions: Any, samples: Samples, receiver: Pose, notes: list[str]) -> np.ndarray | None:
+    if positions is None:
+        return None if samples.positions is None else checked_positions(samples.positions, receiver).numpy()
+    if not isinstance(positions, str | os.PathLike):
+        return as_positions(positions, receiver).numpy(force=True)
+    table = read_positions(Path(positions), expected_labels=samples.labels or ())
+    places = checked_positions(table, receiver).numpy()
+    if (rows := pair_samples(samples.labels, table)) is None:
+        return places
+    notes.append("Samples are paired with positions by the two files' index columns.")
+    return places[rows]
 
 
 def _group_consecutive(channels: np.ndarray, snapshots: int) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Positions from a table or an array file, in metres."""
 
-import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,8 +15,8 @@ _AXIS_WORDS = {
     for axis, more in (("x", ()), ("y", ()), ("z", ("height",)))
 }
 _NOT_CARTESIAN = {"lat", "latitude", "lon", "longitude", "azimuth", "elevation", "theta", "phi"}
+_OTHER_UNITS = {"dm", "um", "µm", "μm", "yd", "px", "pixel", "pixels", "deg", "degrees", "°"}
 _POSITION_WORDS = {"position", "positions", "pos", "xyz", "tx", "location", "locations", "coords"}
-_TRAILING_NUMBER = re.compile(r"\D*([0-9]{1,18})(?:\.png)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -85,11 +84,7 @@ def table_positions(table: Table, columns: list[int], unit: str = "m") -> Positi
     values = table.numbers(columns)
     if np.iscomplexobj(values):
         raise table.error(table.rows[np.iscomplex(values).any(1).argmax()][0], "a position is complex")
-    stated = [_unit_in(table.header[column]) if table.header else None for column in columns]
-    # "x, y, z (mm)" states one unit for all three.
-    shared = {*stated} - {None}
-    default = (shared.pop() if len(shared) == 1 else None) or unit
-    values *= [METRES_PER_UNIT[own or default] for own in stated]
+    values *= [METRES_PER_UNIT[stated or unit] for stated in _stated_units(table, columns)]
     return Positions(table.path, values, [line for line, _ in table.rows], _labels(table, columns))
 
 
@@ -116,7 +111,7 @@ def _unnamed_axes(table: Table, expected_labels: Collection[int]) -> list[int]:
         raise ValueError(f"{table.path}: the header {_header_text(table)} is not of Cartesian x, y and z")
     columns = [column for column in table.numeric if column != table.named_index()]
     if len(columns) == 4:
-        labels = {*(_whole_numbers(table, columns[0]) or ())}
+        labels = {*(table.labels(columns[0]) or ())}
         if table.counts_rows(columns[0]) or (expected_labels and labels >= {*expected_labels}):
             columns = columns[1:]
     line, cells = next(table.cells())
@@ -132,18 +127,29 @@ def _labels(table: Table, axes: list[int]) -> list[int] | None:
     column = table.named_index()
     if column is None and table.header is None and axes[0] > 0:
         column = axes[0] - 1
-    return None if column is None or column in axes else _whole_numbers(table, column)
+    return None if column is None or column in axes else table.labels(column)
 
 
-def _whole_numbers(table: Table, column: int) -> list[int] | None:
-    matches = [_TRAILING_NUMBER.fullmatch(cell) for cell in table.column(column)]
-    numbers = [int(match[1]) for match in matches if match]
-    return numbers if len(numbers) == len(matches) else None
+def _stated_units(table: Table, columns: list[int]) -> list[str | None]:
+    names = [table.header[column] if table.header else "" for column in columns]
+    units = [_unit_in(table, name) for name in names]
+    last = columns.index(max(columns))
+    if units.count(None) == 2 and units[last] and "height" not in words(names[last]):
+        return [units[last]] * 3  # "x, y, z (mm)"
+    if None in units and {*units} - {None, "m"}:
+        raise ValueError(f"{table.path}: the header {_header_text(table)} must give each axis its unit")
+    return units
 
 
-def _unit_in(name: str) -> str | None:
-    # From the end, so that "x in mm" is millimetres and not inches.
-    return next(filter(None, map(length_unit, reversed(words(name)))), None)
+def _unit_in(table: Table, name: str) -> str | None:
+    parts = words(name)
+    if _OTHER_UNITS & {*parts}:
+        raise ValueError(
+            f"{table.path}: the unit of {quoted(name)} is not one of {', '.join(METRES_PER_UNIT)}"
+        )
+    # "in" is inches only at the end of a name: not in "x in mm" or "x in room".
+    candidates = [word for place, word in enumerate(parts) if word != "in" or 0 < place == len(parts) - 1]
+    return next(filter(None, map(length_unit, reversed(candidates))), None)
 
 
 def _header_text(table: Table) -> str:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from corf_fast import atomic
+from corf_fast.formats import limits
 from corf_fast.geometry import AngularGrid
 from corf_fast.progress import progress
 from corf_fast.spectra import batch_size
@@ -77,9 +78,7 @@ def read_prediction(path: Path, row: int) -> tuple[Tensor, AngularGrid]:
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError):
         raise ValueError(f"{path} was not written by `corf-fast synthesize`, or is truncated") from None
     if version != VERSION:
-        raise ValueError(
-            f"{path} has predictions format {version}; this corf-fast reads {VERSION}. Upgrade it"
-        )
+        raise limits.newer_format(path, "predictions", version, VERSION)
     raise ValueError(f"{path} holds {shape[0]} spectra, so there is no number {row + 1}")
 
 

@@ -31,11 +31,13 @@ class Samples:
     Attributes:
         unit: "radians" or "degrees" where the file's names say so.
         positions: the positions that the same file holds.
+        labels: each row's number in an index column, if the table has one.
     """
 
     values: np.ndarray
     unit: str | None = None
     positions: Positions | None = None
+    labels: list[int] | None = None
 
 
 def read_samples(path: Path, elements: int, variable: str | None) -> Samples:
@@ -80,23 +82,25 @@ def _from_table(table: Table, elements: int) -> Samples:
     axes = named_axes(table) or []
     positions = table_positions(table, axes) if axes else None
     columns = [column for column in table.numeric if column not in axes]
+    index = table.named_index()
     if table.header is not None:
         # Samples are named with their element's number; time stamps, signal levels and the like are not.
         numbered = [c for c in columns if _element_number(table.header[c]) is not None]
         phases = [c for c in numbered if not _MAGNITUDE_WORDS & {*words(table.header[c])}]
         columns = phases if len(phases) in (elements, 2 * elements) else columns
     if len(columns) - 1 in (elements, 2 * elements) and len(columns) not in (elements, 2 * elements):
-        index = table.named_index()
         index = columns[0] if index is None and table.counts_rows(columns[0]) else index
         columns = [column for column in columns if column != index]
     if len(columns) not in (elements, 2 * elements):
         raise table.error(
             table.rows[0][0],
             f"{len(columns)} columns of samples, but an array of {elements} elements needs {elements} "
-            f"(phases or complex numbers) or {2 * elements} (I and Q)",
+            f"(phases or complex numbers) or {2 * elements} (I and Q). Name any other columns in a header, "
+            "and give each sample's column its element's number",
         )
+    labels = None if index is None or index in columns else table.labels(index)
     if table.header is None:
-        return Samples(table.numbers(columns), None, positions)
+        return Samples(table.numbers(columns), None, positions, labels)
 
     names = {column: table.header[column] for column in columns}
     real, imaginary = (
@@ -105,8 +109,8 @@ def _from_table(table: Table, elements: int) -> Samples:
     )
     if len(real) == len(imaginary) == elements:
         parts = table.numbers(real + imaginary)
-        return Samples(parts[:, :elements] + 1j * parts[:, elements:], None, positions)
-    return Samples(table.numbers(_by_element(names)), _stated_unit(list(names.values())), positions)
+        return Samples(parts[:, :elements] + 1j * parts[:, elements:], None, positions, labels)
+    return Samples(table.numbers(_by_element(names)), _stated_unit(list(names.values())), positions, labels)
 
 
 def _element_number(name: str) -> int | None:
@@ -133,6 +137,10 @@ def to_channels(
     values = np.atleast_2d(samples.values)
     if not values.size:
         raise ValueError("there are no samples")
+    if values.shape.count(elements) > 1:
+        notes.append(
+            f"The samples have shape {list(values.shape)}; the last {elements} is taken for the elements."
+        )
     if np.iscomplexobj(values):
         if kind in _UNIT_WORDS:
             raise ValueError(f"the samples are complex, so they cannot be phases in {kind}")

@@ -49,12 +49,13 @@ class Setting:
                 own[entry.name] = entry
         return inherited | own
 
-    def check_spelling(self, known: Collection[str]) -> None:
-        """Refuse a near miss of a known key, which would be ignored in silence. Other keys are the user's."""
-        for name, entry in self.entries().items():
-            meant = difflib.get_close_matches(name, known, n=1, cutoff=0.8)
-            if meant and name not in known:
+    def check_spelling(self, known: Collection[str]) -> list[str]:
+        """Refuse a near miss of a known key, and return the other unknown keys, which are the user's own."""
+        unknown = {name: entry for name, entry in self.entries().items() if name not in known}
+        for name, entry in unknown.items():
+            if meant := difflib.get_close_matches(name, known, n=1, cutoff=0.8):
                 raise entry.error(f"unknown key {quoted(name)}; did you mean {meant[0]!r}?")
+        return list(unknown)
 
     def text(self) -> str:
         """A scalar's text."""
@@ -110,7 +111,9 @@ def read_settings(path: Path) -> Setting:
         _check_limits(path, text)
         documents = [node for node in yaml.compose_all(text, _LOADER) if node.value]
     except yaml.MarkedYAMLError as error:
-        mark = error.context_mark or error.problem_mark
+        # An unclosed bracket or quote is noticed far below where it opens; other faults are where noticed.
+        in_block = "block" in (error.context or "")
+        mark = error.problem_mark if in_block else error.context_mark or error.problem_mark
         cause = " ".join(filter(None, (error.context, error.problem)))
         raise ValueError(f"{path}, line {mark.line + 1 if mark else 1}: not valid YAML: {cause}") from None
     except yaml.YAMLError:
@@ -122,9 +125,10 @@ def read_settings(path: Path) -> Setting:
 
 def _tidy(text: str) -> str:
     """Make valid YAML of a title, tabs, `key:value` and `[1,5; 2,5]`, and keep every line's number."""
-    lines = text.expandtabs(4).split("\n")
+    indent = min(map(len, re.findall(r"(?m)^ ++(?=[^\s#])", text)), default=2)
+    lines = text.expandtabs(min(indent, 8)).split("\n")
     for row, line in enumerate(lines):
-        if re.match(r"""\s*(?:[{\[]|["']?[\w -]+["']?\s*:)""", line):
+        if re.match(r""" *+(?:[{\[]|["']?[\w -]++["']? *:)""", line):
             break
         lines[row] = ""
     text = re.sub(r"(?m)^( *[A-Za-z_]\w*):(?=[^\s/\\:])", r"\1: ", "\n".join(lines))

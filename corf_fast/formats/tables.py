@@ -29,7 +29,11 @@ _MISSING = {"na", "n/a", "#n/a", "null", "none", "?", "#value!", "#div/0!", "#re
 _INDEX_WORDS = {"#", "id", "idx", "index", "no", "nr", "number", "row", "unnamed"}
 _INDEX_WORDS |= {"file", "filename", "frame", "image", "point", "sample", "spectrum"}
 _ANGLE_UNITS = {"deg", "degrees", "°", "rad", "radians"}
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_SUMMARY = re.compile(r"(?:grand |sub)?total|sum(?:me)?|gesamt|mean|average|avg|median|std|min|max", re.I)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SEPARATED = re.compile(r"[+-]?\d{1,3}(?:[.,' ]\d{3})+(?:[.,]\d+)?")
+_BROKEN_CELL = re.compile(r'(?<![^\n,;\t|])"[^"\n]++(?:\n[^"\n]*+){1,20}"(?![^\n,;\t|])')
+_LABEL = re.compile(r"\D*([0-9]{1,18})(?:\.png)?", re.IGNORECASE)
 _HUNDREDS = re.compile(r"[+-]?[1-9]\d\d")
 
 
@@ -92,6 +96,12 @@ class Table:
         blank = [c for c in self.numeric[:1] if names and not names[c]]
         return next(iter(named or blank), None)
 
+    def labels(self, column: int) -> list[int] | None:
+        """The number that ends each of a column's cells, as in 7, tx7 or 00007.png, if all have one."""
+        matches = [_LABEL.fullmatch(cell) for cell in self.column(column)]
+        numbers = [int(match[1]) for match in matches if match]
+        return numbers if len(numbers) == len(matches) else None
+
     def counts_rows(self, column: int) -> bool:
         """Whether a column goes up in steps of one from 0 or 1, written as whole numbers."""
         cells = self.column(column)
@@ -104,11 +114,12 @@ class Table:
             return value
         name = quoted(self.header[column]) if self.header and self.header[column] else column + 1
         cause = f"holds {quoted(cell)}, which is not a finite number" if cell else "is empty"
-        raise self.error(line, f"column {name} {cause}")
+        hint = "; write it without thousands separators" * bool(_SEPARATED.fullmatch(cell))
+        raise self.error(line, f"column {name} {cause}{hint}")
 
 
 class _DecimalMarks:
-    """Refuses commas that may group thousands rather than mark decimals."""
+    """Refuses commas and points that may group thousands rather than mark decimals."""
 
     def __init__(self, table: Table) -> None:
         self._table = table
@@ -117,21 +128,23 @@ class _DecimalMarks:
 
     def see(self, line: int, cells: list[str]) -> None:
         for cell in cells:
-            if "," in cell:
-                self._first.setdefault(",", (line, cell))
+            if "," in cell or "." in cell:
+                self._first.setdefault("comma" if "," in cell else "point", (line, cell))
                 self._all_grouped = self._all_grouped and bool(_GROUPED.fullmatch(cell))
-            elif "." in cell:
-                self._first.setdefault(".", (line, cell))
             elif _HUNDREDS.fullmatch(cell):
                 self._first.setdefault("hundreds", (line, cell))
 
     def check_grouping(self) -> None:
-        other = self._first.get(".") or (self._first.get("hundreds") if self._all_grouped else None)
-        if "," in self._first and other:
-            line, cell = self._first[","]
+        mark = "comma" if "comma" in self._first else "point"
+        other = self._first.get("point") if mark == "comma" else None
+        # Where points group thousands, commas mark decimals and so do not separate columns.
+        if self._all_grouped and (mark == "comma" or self._table.delimiter != ","):
+            other = other or self._first.get("hundreds")
+        if mark in self._first and other:
+            line, cell = self._first[mark]
             raise self._table.error(
                 line,
-                f"the comma in {quoted(cell)} may mark decimals or thousands, since line {other[0]} has "
+                f"the {mark} in {quoted(cell)} may mark decimals or thousands, since line {other[0]} has "
                 f"{quoted(other[1])}; write every number the same way, without thousands separators",
             )
 
@@ -152,27 +165,44 @@ def parse_table(path: Path, text: str) -> Table:
         example = f"; line {body[-1][0]} is {quoted(body[-1][1])}" if body else ""
         raise ValueError(f"{path} holds no rows of numbers{example}")
     numeric = max(shapes, key=lambda shape: (shapes[shape] * len(shape), len(shape)))
-    first = next(n for n, text in body if {*numeric} <= {*_numeric_columns(text, delimiter)})
+    first, row = next(line for line in body if {*numeric} <= {*_numeric_columns(line[1], delimiter)})
 
     above = [line for line in lines if line[0] < first]
-    header_line, header = _find_header(above, delimiter, numeric)
+    header_line, header = _find_header(above, delimiter, numeric, len(split_cells(row, delimiter)))
     # A damaged first row must be reported, not passed over as a title.
-    damaged = (n for n, text in above if n > header_line and _resembles_data(text, delimiter, len(numeric)))
+    damaged = (
+        n
+        for n, text in body
+        if header_line < n < first
+        and (_resembles_data(text, delimiter, numeric) or (header and _numeric_columns(text, delimiter)))
+    )
     first = next(damaged, first)
     repeated = {text for n, text in above if n == header_line}
     rows = [(n, text) for n, text in body if n >= first and text not in repeated]
     table = Table(path, delimiter, header, rows, numeric)
+    line, last = rows[-1]
+    if _SUMMARY.fullmatch(label := next(filter(None, split_cells(last, delimiter)), "").rstrip(":")):
+        raise table.error(line, f"the row {quoted(label)} is a summary, not a measurement; remove it")
     return _without_numbered_header(table) if header is None else _with_row_names(table)
 
 
 def _filled_lines(path: Path, text: str) -> list[Line]:
     if text.count("\n") > limits.MAX_TABLE_LINES:
         raise ValueError(f"{path} has more lines than the limit of {limits.MAX_TABLE_LINES:,}")
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    for n, line in lines:
+    lines, n = [], 1
+    for line in (_BROKEN_CELL.sub(_joined_cell, text) if '"' in text else text).split("\n"):
         if len(line) > limits.MAX_LINE_CHARACTERS:
             raise ValueError(f"{path}, line {n}: longer than the limit of {limits.MAX_LINE_CHARACTERS:,}")
+        if line.strip(' \t,;|"'):
+            lines.append((n, line.replace("\r", " ")))
+        n += 1 + line.count("\r")
     return lines
+
+
+def _joined_cell(cell: re.Match[str]) -> str:
+    """Turn the line breaks in a quoted cell into "\\r", unless the quotes are strays with rows between."""
+    holds_rows = re.search(r"\d[,;\t|] ?[+-]?\.?\d", cell[0].partition("\n")[2])
+    return cell[0] if holds_rows else cell[0].replace("\n", "\r")
 
 
 def _is_comment(text: str) -> bool:
@@ -191,26 +221,39 @@ def _numeric_columns(text: str, delimiter: str) -> tuple[int, ...]:
     return tuple(column for column, cell in enumerate(cells) if parse_number(cell) is not None)
 
 
-def _resembles_data(text: str, delimiter: str, numbers_per_row: int) -> bool:
+def _resembles_data(text: str, delimiter: str, numeric: tuple[int, ...]) -> bool:
     if _is_comment(text):
         return False
+    if 2 * len({*numeric} & {*_numeric_columns(text, delimiter)}) > len(numeric):
+        return True
     for candidate in DELIMITERS:
         cells = [cell for cell in split_cells(text, candidate) if cell]
         if all(parse_number(cell) is not None or cell.lower() in _MISSING for cell in cells):
             return True
     cells = [cell for cell in split_cells(text, delimiter) if cell]
     starts_as_number = [bool(re.match(r"[+-]?\.?\d", cell)) for cell in cells]
-    return len(cells) <= numbers_per_row + 1 and 2 * sum(starts_as_number) > max(len(cells), numbers_per_row)
+    return len(cells) <= len(numeric) + 1 and 2 * sum(starts_as_number) > max(len(cells), len(numeric))
 
 
-def _find_header(above: list[Line], delimiter: str, numeric: tuple[int, ...]) -> tuple[int, list[str] | None]:
+def _numbers_its_columns(cells: list[str]) -> bool:
+    """Whether the numbers among these cells are 0, 1, 2, ... or 1, 2, 3, ..., too many to be a position."""
+    numbers = [cell for cell in cells if parse_number(cell) is not None]
+    runs = ([str(n) for n in range(start, start + len(numbers))] for start in (0, 1))
+    return len(numbers) > 4 and numbers in runs
+
+
+def _find_header(
+    above: list[Line], delimiter: str, numeric: tuple[int, ...], row_cells: int
+) -> tuple[int, list[str] | None]:
     """The last line above the data that names its columns, joined with a row of units below it."""
     units: list[str] = []
     for n, text in reversed(above[-20:]):
-        if _resembles_data(text, delimiter, len(numeric)):
+        if _numbers_its_columns(cells := split_cells(text, delimiter)):
+            return n, cells
+        if _resembles_data(text, delimiter, numeric) or _numeric_columns(text, delimiter):
             continue
         names = _column_names(text, delimiter, numeric)
-        if names is None:
+        if names is None or (delimiter == " " and len(names) > row_cells):  # Then it is a sentence.
             continue
         if all(length_unit(word) or word in _ANGLE_UNITS for name in names for word in words(name)):
             units = names
@@ -225,7 +268,7 @@ def _column_names(text: str, delimiter: str, numeric: tuple[int, ...]) -> list[s
     uncommented = text.lstrip(" #%/")
     for candidate in (delimiter, *DELIMITERS):
         if candidate == " ":
-            uncommented = re.sub(r"\s+(?=[(\[])", "", uncommented)  # "x (m)" is one name.
+            uncommented = re.sub(r" (?=[(\[])", "", " ".join(uncommented.split()))  # "x (m)" is one name.
         names = split_cells(uncommented, candidate)
         if any(parse_number(name) is not None for name in names):
             continue
@@ -245,11 +288,11 @@ def _with_row_names(table: Table) -> Table:
 
 
 def _without_numbered_header(table: Table) -> Table:
-    """Drop the header 0, 1, 2, ... that pandas gives to unnamed columns."""
+    """Drop the header 0, 1, 2, ... that pandas gives to unnamed columns, or a row of element numbers."""
     (line, text), rest = table.rows[0], table.rows[1:]
     cells = split_cells(text, table.delimiter)
     labels = cells[1:] if not cells[0] and table.numeric[0] == 0 else cells
-    if not rest or labels != [str(n) for n in range(len(labels))]:
+    if not rest or not (labels == [str(n) for n in range(len(labels))] or _numbers_its_columns(labels)):
         return table
     if labels is cells and len(labels) <= 4:
         following = split_cells(rest[0][1], table.delimiter)

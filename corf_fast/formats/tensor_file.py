@@ -29,15 +29,15 @@ def write_tensors(
 
 
 def read_tensors(path: atomic.PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The header and tensors of a file of this kind and version."""
+    """The header and tensors of a file of this kind, whose `header["version"]` is `version` or older."""
     limits.check_file(Path(path), limits.MAX_ARRAY_BYTES)
     try:
         with safe_open(path, framework="pt") as file:
             header = json.loads((file.metadata() or {})[f"corf-fast {kind}"])
             found, names = header["version"], file.keys()
-            if found == version:
+            if found <= version:
                 # Cloning lets go of the file, which safetensors maps into memory.
                 return header, {name: file.get_tensor(name).clone() for name in names}
     except (SafetensorError, KeyError, TypeError, ValueError, RecursionError):
         raise ValueError(f"{path} is not a corf-fast {kind}, or is truncated") from None
-    raise ValueError(f"{path} has {kind} format {found}; this corf-fast reads {version}. Upgrade corf-fast")
+    raise limits.newer_format(path, kind, found, version)

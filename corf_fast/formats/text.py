@@ -52,9 +52,10 @@ def read_text(path: Path, limit: int) -> str:
         text = _decode(data)
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not valid {error.encoding} at byte {error.start}: truncated?") from None
-    if "\0" in text:
+    if re.search("[\x01-\x08]", text):
         raise ValueError(f"{path} is not a text file")
-    return re.sub(r"\r*\n|\r", "\n", text).translate(_PLAIN)
+    text = re.sub(r"\r{0,2}\n|\r", "\n", text).translate(_PLAIN)
+    return re.sub(r"(?m)^```\w*$", "", text)  # The fence around text copied from a README.
 
 
 def _decode(data: bytes) -> str:
@@ -122,7 +123,9 @@ def choose_delimiter(lines: list[str]) -> str:
         others = sum(flags.count(False) for flags in mostly_numbers)
         return sum(map(sum, mostly_numbers)), -others, -len({width for _, width in data})
 
-    return max(DELIMITERS, key=merit)
+    # Between semicolons, a space is part of a number such as 1 234,5.
+    semicolons = 2 * sum(line.count(";") > 1 for line in lines) > len(lines)
+    return max(DELIMITERS[:-1] if semicolons else DELIMITERS, key=merit)
 
 
 def words(name: str) -> list[str]:
