@@ -69,7 +69,7 @@ class Corpus:
         self.folder = Path(folder)
         if not self.folder.is_dir():
             raise FileNotFoundError(
-                f"there is no corpus at {folder}: use the repository's corpus/, or run `corf-fast simulate corpus`"
+                f"there is no corpus at {folder}: use the repository's, or run `corf-fast simulate corpus`"
             )
 
     def room(self, name: str, part: str = "rooms") -> CorpusRoom:
@@ -78,7 +78,9 @@ class Corpus:
         if not path.exists():
             raise FileNotFoundError(f"the corpus lacks {path}: run `corf-fast simulate corpus {self.folder}`")
         record = read_record(path)[1]
-        return CorpusRoom(path, read_scene_file(path), record["category"], record["variant"], record["snr_db"])
+        return CorpusRoom(
+            path, read_scene_file(path), record["category"], record["variant"], record["snr_db"]
+        )
 
     def training(self, fold: str = "all") -> list[CorpusRoom]:
         """The rooms that `fold`, a key of `FOLDS`, trains on."""

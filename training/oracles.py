@@ -46,7 +46,9 @@ class Oracles:
 
     def coherent(self, rows: Tensor) -> Tensor:
         """The paths summed with phase [r, H, W]: the measurement without its noise."""
-        return render_snapshot(self.channels[self._places(rows)], array=self.scene.array, grid=self.scene.grid)
+        return render_snapshot(
+            self.channels[self._places(rows)], array=self.scene.array, grid=self.scene.grid
+        )
 
     def incoherent(self, rows: Tensor) -> Tensor:
         """The paths summed in power [r, H, W], as CoRF sums its own arrivals."""

@@ -1,7 +1,8 @@
-"""Trace recipes into scene files. A finished file is never traced again, so a run can be killed and resumed."""
+"""Trace recipes into scene files. A finished file is never traced again, so a killed run resumes."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,9 @@ from corf_fast.scene import Pose
 from corf_fast.training import corpus
 from corf_fast.training.oracles import pack_oracles
 from corf_fast.training.simulation.measurement import array_channels, split_scene, with_noise
+from corf_fast.training.simulation.paths import Paths
 from corf_fast.training.simulation.recipes import Recipe
+from corf_fast.training.simulation.room import Room
 from corf_fast.training.simulation.scenery import panel_scene
 from corf_fast.training.simulation.settings import FREQUENCY, Tracing
 from corf_fast.training.simulation.tracer import trace
@@ -27,10 +30,17 @@ def _record(recipe: Recipe, tracing: Tracing) -> dict[str, Any]:
     return {"corpus": corpus.VERSION, **named, **asdict(tracing)}
 
 
+@lru_cache(maxsize=1)
+def _traced(recipe: Recipe, tracing: Tracing) -> tuple[Room, Paths]:
+    room = recipe.room()
+    scene = panel_scene(room.panels, FREQUENCY, recipe.shift)
+    return room, trace(scene, room.receiver, room.transmitters, tracing)
+
+
 def build_room(recipe: Recipe, tracing: Tracing, path: Path, *, overwrite: bool = False) -> None:
     """Trace one recipe, and write its noisy phases with the oracles of its test rows."""
-    room = recipe.room()
-    paths = trace(panel_scene(room.panels, FREQUENCY, recipe.shift), room.receiver, room.transmitters, tracing)
+    # Paths do not depend on the array, so recipes that differ only there share one trace.
+    room, paths = _traced(replace(recipe, part="", array=Recipe.array), tracing)
     array, receiver = AntennaArray.rectangular(*recipe.array, FREQUENCY), Pose(room.receiver, room.rotation)
     channels = array_channels(paths, array, receiver)
     measured = with_noise(channels, recipe.snr_db, recipe.random("noise"))
@@ -39,7 +49,9 @@ def build_room(recipe: Recipe, tracing: Tracing, path: Path, *, overwrite: bool 
     lags = LagBasis(array, scene.grid).differences.numpy() @ room.rotation.T
     oracles = pack_oracles(channels[test], paths.of(test).correlations(lags))
     record = _record(recipe, tracing)
-    write_scene_file(scene, path, phase_bits=_PHASE_BITS, extras=oracles, attributes=record, overwrite=overwrite)
+    write_scene_file(
+        scene, path, phase_bits=_PHASE_BITS, extras=oracles, attributes=record, overwrite=overwrite
+    )
 
 
 def build_corpus(recipes: Sequence[Recipe], tracing: Tracing, folder: Path) -> int:

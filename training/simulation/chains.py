@@ -116,7 +116,7 @@ def _extend(
     directions: np.ndarray,
     margin: float,
 ) -> tuple[Chains, np.ndarray]:
-    """The chains that leave `hits` along `directions` [H, 3] by an interaction `kind`, and each ray's chain."""
+    """The chains that leave `hits` along `directions` [H, 3] by `kind`, and each ray's chain."""
     reflected = kind == rt.InteractionType.SPECULAR
     # Refraction keeps a ray's direction, so which plane it crosses makes no difference to the image.
     key = parent << 32 | hits.planes() if reflected else parent
@@ -138,7 +138,9 @@ def _extend(
     return Chains(kinds, shapes, triangles, vertices, images, low, high, near, far), chain
 
 
-def _bounds(values: np.ndarray, slack: np.ndarray | float, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(
+    values: np.ndarray, slack: np.ndarray | float, group: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest of `values` [H, 3], widened by `slack`, in each group: two of [G, 3]."""
     least, greatest = np.full((2, 3, group.max() + 1), np.inf, np.float32)
     below, above = (values - slack).astype(np.float32), (-values - slack).astype(np.float32)
@@ -153,7 +155,7 @@ def _joined(parts: list[Chains]) -> Chains:
 
 
 def shoot(scene: rt.Scene, source: np.ndarray, rays: int, depth: int) -> Chains:
-    """The chains of up to `depth` interactions that `rays` rays from `source` [3] find, the direct one first."""
+    """The chains of up to `depth` interactions that `rays` rays from `source` [3] find, direct first."""
     margin = _CONE_MARGIN * np.sqrt(4 * np.pi / rays)
     levels = [_direct_chain(source, depth)]
     origins, directions, chain = np.tile(source, (rays, 1)), _sphere(rays), np.zeros(rays, np.int64)

@@ -14,17 +14,17 @@ from corf_fast.training.simulation.settings import FREQUENCY, Tracing
 from corf_fast.training.simulation.tracer import trace
 
 
-def channel_errors(recipe: Recipe, ray_counts: Sequence[int]) -> list[float]:
-    """The channel's error in dB at each of `ray_counts` but the last, against the last.
+def channel_errors(recipe: Recipe, tracings: Sequence[Tracing]) -> list[float]:
+    """The channel's error in dB under each of `tracings` but the last, against the last.
 
     It is the squared error over the squared channel of each position, averaged over the positions.
     """
     room = recipe.room()
-    scene, receiver = panel_scene(room.panels, FREQUENCY), Pose(room.receiver, room.rotation)
+    scene, receiver = panel_scene(room.panels, FREQUENCY, recipe.shift), Pose(room.receiver, room.rotation)
     array = AntennaArray.rectangular(*recipe.array, FREQUENCY)
     *coarse, finest = (
-        array_channels(trace(scene, room.receiver, room.transmitters, Tracing(rays)), array, receiver)
-        for rays in progress(ray_counts, recipe.name)
+        array_channels(trace(scene, room.receiver, room.transmitters, tracing), array, receiver)
+        for tracing in progress(tracings, recipe.name)
     )
     energy = np.sum(np.abs(finest) ** 2, axis=1)
     errors = [np.mean(np.sum(np.abs(channels - finest) ** 2, axis=1) / energy) for channels in coarse]

@@ -1,22 +1,31 @@
 """Sionna RT, imported only once it is known to work: with an old LLVM it aborts the whole process."""
 
 _INSTALL_SIONNA = "simulation needs Sionna RT: pip install 'corf-fast[simulate]'"
+# Before this release, LLVM cannot compile `fmaximum` for x86.
 _OLDEST_LLVM = 17
 _INSTALL_LLVM = (
-    "install a newer one (Debian or Ubuntu: apt install libllvm19; macOS: brew install llvm), "
-    "and point DRJIT_LIBLLVM_PATH at it if it is not found"
+    "on Debian or Ubuntu run `apt install libllvm19`, on macOS `brew install llvm`; "
+    "if it is still not found, set DRJIT_LIBLLVM_PATH to the library"
 )
 
 try:
     import drjit as dr
-    import mitsuba as mi
 except ImportError as error:
-    raise OSError(_INSTALL_SIONNA) from error
+    raise ImportError(_INSTALL_SIONNA) from error
 
-if not dr.has_backend(dr.JitBackend.LLVM):
-    raise OSError(f"Sionna RT needs LLVM {_OLDEST_LLVM} or later and found none: {_INSTALL_LLVM}")
+_llvm = dr.detail.llvm_version()[0] if dr.has_backend(dr.JitBackend.LLVM) else None
+if _llvm is None or _llvm < _OLDEST_LLVM:
+    raise ImportError(
+        f"Sionna RT needs LLVM {_OLDEST_LLVM} or later, and found {_llvm or 'none'}: {_INSTALL_LLVM}"
+    )
 
-mi.set_variant("llvm_ad_mono_polarized")
-import sionna.rt as rt
+try:
+    import mitsuba as mi
+
+    # The variant must be set before Sionna is imported, or it picks a GPU where there is one.
+    mi.set_variant("llvm_ad_mono_polarized")
+    import sionna.rt as rt
+except ModuleNotFoundError as error:
+    raise ImportError(_INSTALL_SIONNA) from error
 
 __all__ = ["dr", "mi", "rt"]

@@ -1,9 +1,11 @@
 """From traced paths to what a receiver measures: noisy channels, split for training and testing."""
 
+from typing import Any
+
 import numpy as np
 
 from corf_fast.geometry import AntennaArray
-from corf_fast.scene import Pose, Scene
+from corf_fast.scene import SPLITS, Pose, Scene
 from corf_fast.training.simulation.paths import Paths
 
 
@@ -15,8 +17,6 @@ def array_channels(paths: Paths, array: AntennaArray, receiver: Pose) -> np.ndar
 def with_noise(channels: np.ndarray, snr_db: float, rng: np.random.Generator) -> np.ndarray:
     """`channels` [n, N] plus complex Gaussian noise of one level, `snr_db` below their median power."""
     median = np.median(np.mean(np.abs(channels) ** 2, axis=1))
-    if not median > 0:
-        raise ValueError("no path reaches the array from most positions: is it walled in, or are they?")
     noise = rng.standard_normal((*channels.shape, 2)) @ [1, 1j]
     return channels + noise * np.sqrt(median * 10 ** (-snr_db / 10) / 2)
 
@@ -29,10 +29,12 @@ def split_scene(
     array: AntennaArray,
     tenths: tuple[int, int, int] = (7, 1, 2),
     size: tuple[float, float, float] | None = None,
+    order: np.ndarray | None = None,
 ) -> Scene:
-    """A scene in which, of every ten rows, `tenths` are references, validation and test."""
-    split = np.repeat([0, 1, 2], tenths)[np.arange(len(channels)) % 10]
-    validation, test = np.flatnonzero(split == 1), np.flatnonzero(split == 2)
+    """A scene in which, of every ten rows taken in `order`, `tenths` are references, validation and test."""
+    rows = np.arange(len(channels)) if order is None else order
+    split = np.repeat([0, 1, 2], tenths)[np.arange(len(rows)) % 10]
+    splits: dict[str, Any] = {name: rows[split == index] for index, name in enumerate(SPLITS)}
     return Scene.from_channels(
-        channels, positions, receiver, array=array, validation=validation, test=test, room_size=size, name=name
+        channels, positions, receiver, array=array, room_size=size, name=name, **splits
     )

@@ -1,7 +1,9 @@
 """Every file of the corpus, as a recipe that fixes its room, its noise and its splits from one seed."""
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 
 import numpy as np
 
@@ -76,8 +78,23 @@ def corpus_recipes(seed: int = 0) -> list[Recipe]:
             for name, array in OTHER_ARRAYS.items()
         ),
         *(
-            replace(room, part=f"materials/{name}", most=400, shift=shift)
+            replace(room, part=f"materials/{name}", most=500, shift=shift)
             for room in first_variants
             for name, shift in MATERIAL_SHIFTS.items()
         ),
     ]
+
+
+def select(
+    recipes: Sequence[Recipe], patterns: Sequence[str], shard: int = 0, shards: int = 1
+) -> list[Recipe]:
+    """The recipes whose `part/name` matches a shell pattern, and whose room falls to `shard` of `shards`."""
+    chosen = set()
+    for pattern in patterns:
+        matches = [recipe for recipe in recipes if fnmatchcase(f"{recipe.part}/{recipe.name}", pattern)]
+        if not matches:
+            raise ValueError(f"no scene matches {pattern!r}; try 'rooms/*', 'rooms/office-3' or 'arrays/*'")
+        chosen.update(matches)
+    kept = [recipe for recipe in recipes if recipe in chosen]
+    names = list(dict.fromkeys(recipe.name for recipe in kept))[shard::shards]
+    return [recipe for recipe in kept if recipe.name in names]

@@ -1,6 +1,7 @@
 """Sionna scenes, from a generated room's panels or from a user's Mitsuba file."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -47,3 +48,22 @@ def panel_scene(panels: Sequence[Panel], frequency: float, shift: tuple[float, f
     scene = rt.Scene(mi.load_dict({"type": "scene", **meshes}, optimize=False))
     scene.frequency = frequency
     return scene
+
+
+def file_scene(path: Path, frequency: float) -> rt.Scene:
+    """A user's Sionna scene, in Mitsuba's XML, at `frequency` in hertz."""
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such scene file")
+    try:
+        scene = rt.load_scene(str(path))
+    except (RuntimeError, SyntaxError, ValueError) as error:
+        raise ValueError(f"Sionna cannot load {path}: {error}") from None
+    for material in scene.radio_materials.values():
+        if isinstance(material, rt.ITURadioMaterial):
+            material.frequency_update_callback = partial(_itu_callback, material.itu_type)
+    scene.frequency = frequency
+    return scene
+
+
+def _itu_callback(material: str, frequency: mi.Float) -> tuple[float, float]:
+    return itu_properties(material, float(frequency[0]))

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 FREQUENCY = 920e6
-_MOST_RAYS = 4_000_000
+# A ray splits in two at every surface, and all its branches are held at once.
+_MOST_BRANCHES = 2**26
 _MOST_INTERACTIONS = 8
 
 
@@ -15,7 +16,8 @@ class Tracing:
     depth: int = 5
 
     def __post_init__(self) -> None:
-        if not 1 <= self.rays <= _MOST_RAYS:
-            raise ValueError(f"the ray count must be 1 to {_MOST_RAYS:,}, not {self.rays:,}")
         if not 1 <= self.depth <= _MOST_INTERACTIONS:
             raise ValueError(f"the depth must be 1 to {_MOST_INTERACTIONS} interactions, not {self.depth}")
+        most = _MOST_BRANCHES >> self.depth
+        if not 1 <= self.rays <= most:
+            raise ValueError(f"at depth {self.depth} the ray count must be 1 to {most:,}, not {self.rays:,}")

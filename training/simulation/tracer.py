@@ -30,7 +30,9 @@ def _batches(blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> Iterator[np.nda
         yield np.concatenate(held, axis=1)
 
 
-def _candidates(chains: Chains, chain: np.ndarray, target: np.ndarray) -> rt.path_solvers.paths_buffer.PathsBuffer:
+def _candidates(
+    chains: Chains, chain: np.ndarray, target: np.ndarray
+) -> rt.path_solvers.paths_buffer.PathsBuffer:
     depth = chains.kinds.shape[1]
     buffer = rt.path_solvers.paths_buffer.PathsBuffer(len(chain), depth, False)
     dr.scatter(buffer.target_indices, mi.UInt(target.astype(np.uint32)), dr.arange(mi.UInt, len(chain)))
@@ -57,10 +59,15 @@ def trace(scene: rt.Scene, receiver: np.ndarray, transmitters: np.ndarray, traci
     """
     rays, depth = tracing.rays, tracing.depth
     chains = shoot(scene, receiver, rays, depth)
-    source, targets = mi.Point3f(receiver.tolist()), mi.Point3f(np.ascontiguousarray(transmitters.T, np.float32))
+    source, targets = (
+        mi.Point3f(receiver.tolist()),
+        mi.Point3f(np.ascontiguousarray(transmitters.T, np.float32)),
+    )
     upright, uprights = dr.zeros(mi.Point3f, 1), dr.zeros(mi.Point3f, len(transmitters))
     dr.make_opaque(source, targets, upright, uprights)
-    patterns = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V").antenna_pattern.patterns
+    patterns = rt.PlanarArray(
+        num_rows=1, num_cols=1, pattern="iso", polarization="V"
+    ).antenna_pattern.patterns
     solve = rt.path_solvers.image_method.ImageMethod()
     fields = rt.path_solvers.field_calculator.FieldCalculator()
     frequency = float(scene.frequency[0])
@@ -73,14 +80,18 @@ def trace(scene: rt.Scene, receiver: np.ndarray, transmitters: np.ndarray, traci
         buffer.schedule()
         dr.eval()
         fields(scene.wavelength, buffer, rays, False, source, targets, upright, uprights, patterns, patterns)
-        leaving = fields.first_segment(buffer, source, dr.gather(mi.Point3f, targets, buffer.target_indices))[0]
+        leaving = fields.first_segment(buffer, source, dr.gather(mi.Point3f, targets, buffer.target_indices))[
+            0
+        ]
         amplitude = buffer.a[0][0]
         dr.eval(leaving, amplitude, buffer.tau)
         names = (buffer.target_indices, buffer.interaction_types, buffer.shapes, buffer.primitives)
         routes.append(np.column_stack([name.numpy() for name in names]))
         directions.append(leaving.numpy().T)
         delay = buffer.tau.numpy().astype(float)
-        gains.append((amplitude.real.numpy() + 1j * amplitude.imag.numpy()) * np.exp(-2j * np.pi * frequency * delay))
+        gains.append(
+            (amplitude.real.numpy() + 1j * amplitude.imag.numpy()) * np.exp(-2j * np.pi * frequency * delay)
+        )
     route, direction, gain = (np.concatenate(parts) for parts in (routes, directions, gains))
     # Two chains over all but coplanar triangles can solve to the same path, which must count once.
     kept = np.sort(np.unique(route.view(f"V{route.shape[1] * route.itemsize}"), return_index=True)[1])

@@ -68,7 +68,9 @@ def unfamiliar_room(walls: str, count: int, rng: np.random.Generator) -> Room:
     points: list[np.ndarray] = []
     while len(points) < count:
         point = np.append(rng.uniform(-1, 1, 2) * (half - 0.25), rng.uniform(0.3, height - 0.3))
-        blocked = any(point[2] < top + 0.1 and np.linalg.norm(point[:2] - c) < r + 0.05 for c, r, top in discs)
+        blocked = any(
+            point[2] < top + 0.1 and np.linalg.norm(point[:2] - c) < r + 0.05 for c, r, top in discs
+        )
         if not blocked and np.linalg.norm(point - receiver) > 0.8:
             points.append(point)
 

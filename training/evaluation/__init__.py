@@ -1,0 +1,1 @@
+"""The evaluation protocols and studies behind `corf-fast study`."""
