@@ -26,6 +26,7 @@ _NARROW_VIEW_DEG = 10.0
 _MIN_EXTENT_M = 0.2
 _SAME_FIT_DB, _CLEAR_FIT_DB = 0.5, 4.0
 _PLAUSIBLE_RANGE_M = 0.2, 100.0
+_REFINED_GRIDS = 4
 _FREQUENCY_RATIOS = np.geomspace(0.3, 3.0, 60)
 
 
@@ -116,15 +117,16 @@ def _search_conventions(sample: Tensor, stated: Convention) -> Convention:
         array = AntennaArray(stated.array.positions, stated.array.frequency * ratio)
         return conventions.fit_convention(sample, array, grid)
 
-    def refined(ratio: float, grid: AngularGrid) -> Convention:
-        bounds = ratio / 1.06, ratio * 1.06
+    def refined(ratio: float, grid: AngularGrid) -> list[Convention]:
+        """At the best frequency near this one, rounded to three digits and to four."""
+        bounds, hertz = (ratio / 1.06, ratio * 1.06), stated.array.frequency
         found = minimize_scalar(lambda r: -at(r, grid).fit_db, bounds=bounds, options={"xatol": 2e-4})
-        rounded = float(f"{stated.array.frequency * found.x:.4g}") / stated.array.frequency
-        return at(rounded, grid)
+        return [at(float(f"{hertz * found.x:.{digits}g}") / hertz, grid) for digits in (3, 4)]
 
     upright = conventions.rank_conventions(sample, [stated.array], grids)[0]
     ratio = max((1.0, *_FREQUENCY_RATIOS), key=lambda r: at(r, upright.grid).fit_db)
-    candidates = [stated, upright, *(refined(ratio, grid) for grid in grids)]
+    leaders = conventions.rank_conventions(sample, [at(ratio, upright.grid).array], grids)[:_REFINED_GRIDS]
+    candidates = [stated, upright, *(found for leader in leaders for found in refined(ratio, leader.grid))]
     best = max(convention.fit_db for convention in candidates)
     return next(convention for convention in candidates if convention.fit_db > best - _SAME_FIT_DB)
 

@@ -67,9 +67,10 @@ def read_picture(path: Path, shape: tuple[int, ...] | None = None) -> np.ndarray
                 f"{shape[1]} wide and {shape[0]} high"
             )
         try:
+            Image.open(file, formats=["PNG"]).verify()  # Decoding alone skips the pixels' checksums.
             with Image.open(file, formats=["PNG"]) as image:
                 pixels = np.asarray(image.convert("RGBA") if image.mode in ("P", "1") else image)
-        except (OSError, SyntaxError, ValueError, struct.error, Image.DecompressionBombError):
+        except (OSError, SyntaxError, ValueError, IndexError, struct.error):
             raise ValueError(f"{path} is a damaged or truncated PNG picture") from None
     grey = _grey(path, pixels) if pixels.ndim == 3 else pixels
     low, high = grey.min(), grey.max()

@@ -80,9 +80,9 @@ def plot_beam_map(
     colours = _beam_colours(directions)
     figure = Figure(figsize=(14, 4.6), layout="constrained")
     key, beam_axes, doubt_axes = figure.subplots(1, 3, width_ratios=[2, 3, 3])
-    placing: dict[str, Any] = {"origin": "lower", "extent": (low[0], high[0], low[1], high[1])}
+    placing: dict[str, Any] = {"origin": "lower", "extent": torch.stack([low, high]).T[:2].flatten().tolist()}
     beam_axes.imshow(colours[torch.cat(best).numpy()].reshape(len(y), len(x), 3), **placing)
-    image = doubt_axes.imshow(torch.cat(uncertainty).reshape(len(y), len(x)), cmap="magma", **placing)
+    image = doubt_axes.imshow(torch.cat(uncertainty).numpy().reshape(len(y), -1), cmap="magma", **placing)
     figure.colorbar(image, label="mean predicted variance", shrink=0.8)
     beam_axes.set_title(f"best of {len(cells)} beams at z = {height:.2f} m")
     doubt_axes.set_title("uncertainty (dark is reliable)")
@@ -94,9 +94,7 @@ def plot_beam_map(
             _draw_receiver(axes, scene.receiver, [0, 1])
         axes.set(xlabel="x (m)", ylabel="y (m)")
 
-    key.scatter(
-        directions[:, 0], directions[:, 1], c=colours, s=min(260, 17_000 / len(cells)), edgecolors="grey"
-    )
+    key.scatter(*directions[:, :2].numpy().T, c=colours, s=min(260, 17_000 / len(cells)), edgecolors="grey")
     for beam, (u, v, _) in enumerate(directions.tolist() if len(cells) <= _MAX_NUMBERED_BEAMS else []):
         key.text(u, v, str(beam), ha="center", va="center", fontsize=7)
     key.set(title="codebook", xlabel="direction cosine x", ylabel="direction cosine y", aspect="equal")
@@ -118,18 +116,16 @@ def plot_inspection(scene: Scene, inspection: Inspection) -> Figure:
     """Draw the positions from above and from the side, and sample spectra with their direct paths."""
     figure = Figure(figsize=(12, 8 if scene.positions is not None else 3.6), layout="constrained")
     figure.suptitle(scene.name, parse_math=False)
-    if scene.positions is None:
+    if scene.positions is None or inspection.peak_angles is None:
         (bottom,) = figure.subfigures(1, 1, squeeze=False).flat
     else:
         top, bottom = figure.subfigures(2, 1, height_ratios=[5, 4], squeeze=False).flat
         views = top.subplots(1, 2)
-        others, checked = (
-            scene.positions[spread_rows(len(scene), _MAX_DOTS)],
-            scene.positions[inspection.rows],
-        )
+        others = scene.positions[spread_rows(len(scene), _MAX_DOTS)]
+        checked, angles = scene.positions[inspection.rows], inspection.peak_angles.numpy()
         for axes, shown, title in zip(views, ([0, 1], [0, 2]), ("from above", "from the side"), strict=True):
-            axes.scatter(*others[:, shown].T, s=3, color="lightgrey")
-            dots = axes.scatter(*checked[:, shown].T, s=12, c=inspection.peak_angles, vmin=0, vmax=60)
+            axes.scatter(*others[:, shown].numpy().T, s=3, color="lightgrey")
+            dots = axes.scatter(*checked[:, shown].numpy().T, s=12, c=angles, vmin=0, vmax=60)
             _draw_receiver(axes, scene.receiver, shown)
             axes.set_title(title)
             axes.set_aspect("equal", adjustable="datalim")

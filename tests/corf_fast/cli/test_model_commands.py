@@ -1,0 +1,117 @@
+"""The commands that run the shipped model."""
+
+import json
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from corf_fast import CoRF, load_scene, metrics
+from corf_fast.adaptation import METHODS
+from corf_fast.formats import save_scene
+
+QUERIES = [[2.0, 2.5, 1.0], [4.0, 3.0, 1.5], [3.0, 1.5, 0.5]]
+
+
+@pytest.fixture
+def synthesize(run_cli, lab_folder):
+    Path("at.csv").write_text("x;y;z\n2;2,5;1\n4;3;1,5\n3;1,5;0,5\n")
+    return lambda options, scene="lab", **how: run_cli(
+        "synthesize", scene, "--at", "at.csv", *options.split(), **how
+    )
+
+
+@pytest.fixture
+def field(lab_folder):
+    return CoRF.pretrained().condition(load_scene(lab_folder))
+
+
+def test_demo(run_cli):
+    output = run_cli("demo", "--adapt", "none")
+    assert re.search(r"Synthesized \d+ held-out spectra on the cpu backend .* µs each", output)
+    for row in ("CoRF, feed-forward", "direct path alone", "nearest reference"):
+        assert re.search(rf"^{row}( +[\d.]+){{4}}$", output, re.MULTILINE)
+    with Image.open("corf-demo.png") as picture:
+        assert picture.width > 1000
+
+
+def test_synthesize_writes_what_the_field_gives(synthesize, run_cli, field):
+    synthesize("--adapt none --out out.npz")
+    with np.load("out.npz") as saved:
+        assert saved["positions"].tolist() == QUERIES
+        np.testing.assert_allclose(saved["spectra"], field(QUERIES).numpy(), atol=1e-4)
+        np.testing.assert_allclose(saved["uncertainty"], field.uncertainty(QUERIES).numpy(), rtol=1e-4)
+    assert "already exists" in synthesize("--out out.npz", fails=True)
+    assert "Wrote" in run_cli("plot", "spectrum", "out.npz", "--number", 3, "--out", "third.png")
+
+
+def test_synthesize_a_folder(synthesize, field):
+    synthesize("--adapt none --out predicted")
+    scene = load_scene("predicted")
+    assert scene.positions.tolist() == QUERIES
+    torch.testing.assert_close(scene.spectra[:], field(QUERIES), atol=1 / 255, rtol=0)
+
+
+def test_doubtful_queries(synthesize):
+    Path("at.csv").write_text("x,y,z\n1,1,1\n\n0.4,0.7,2.2\n")
+    assert re.search(r"at\.csv, line 4.*at the receiver", synthesize("--out out.npz", fails=True))
+    assert not list(Path().glob("*.npz"))
+    Path("at.csv").write_text("2000,2500,1000\n")
+    assert "are they in metres?" in synthesize("--adapt none --out out.npz")
+
+
+def test_references_without_positions(synthesize, run_cli, lab):
+    blind = replace(lab, positions=None, room_size=(6, 5, 3))
+    save_scene(blind, "blind.corf")
+    synthesize("--out out.npz", "blind.corf")
+    expected = CoRF.pretrained().condition(blind)(QUERIES)
+    np.testing.assert_allclose(np.load("out.npz")["spectra"], expected.numpy(), atol=1e-4)
+    assert "no positions" in run_cli("evaluate", "blind.corf", fails=True)
+
+
+def test_evaluate_adapts_by_default_and_a_saved_field_repeats_it(run_cli, lab_folder, field):
+    run_cli("evaluate", "lab", "--json", "first.json", "--save-field", "lab.field")
+    run_cli("evaluate", "lab", "--json", "second.json", "--field", "lab.field")
+    first, second = (json.loads(Path(name).read_text())["scores"] for name in ("first.json", "second.json"))
+    assert list(first) == [
+        "CoRF, feed-forward",
+        "CoRF, --adapt auto",
+        "direct path alone",
+        "nearest reference",
+    ]
+    scene = load_scene(lab_folder)
+    assert first["CoRF, feed-forward"] == pytest.approx(
+        metrics.score_predictor(field, scene, scene.test).mean()
+    )
+    assert second["CoRF, saved field"] == pytest.approx(first["CoRF, --adapt auto"], rel=1e-4)
+
+    (lab_folder / "gateway_info.yml").write_text("position: [0, 0, 2]\nlook_at: [3, 3, 1]")
+    assert "another receiver" in run_cli("evaluate", "lab", "--field", "lab.field", fails=True)
+
+
+def test_evaluate_holds_out_a_fifth_where_nothing_is(run_cli, lab):
+    save_scene(lab.subset(range(15)), "all.corf")
+    assert "3 test spectra from 12 references" in run_cli("evaluate", "all.corf", "--adapt", "none")
+
+
+def test_evaluate_the_released_measurements(run_cli, nerf2_folder):
+    output = run_cli("evaluate", nerf2_folder, "--adapt", "none")
+    assert "elevations 0..89°" in output
+    assert re.search(r"nearest reference +28\.4\d +0\.93", output)
+
+
+def test_help_lists_every_method(run_cli):
+    listed = re.sub(r"-\s+", "-", run_cli("evaluate", "--help"))
+    assert {*METHODS} <= {*re.findall(r"[\w-]+", listed)}
+
+
+@pytest.mark.parametrize("picture", ["compare --count 1 --polar", "beams --codebook beams.csv"])
+def test_pictures_of_a_field(run_cli, lab_folder, picture):
+    Path("beams.csv").write_text("0,0,1\n1,0,1\n-1,0,1\n")
+    run_cli("plot", *picture.split(), "lab", "--adapt", "none", "--out", "picture.png")
+    assert os.path.getsize("picture.png") > 10_000

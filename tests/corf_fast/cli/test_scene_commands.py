@@ -1,0 +1,57 @@
+"""`convert`, `inspect`, `export` and `plot spectrum`, which need no model."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from corf_fast import AntennaArray, baselines, load_scene
+
+
+@pytest.mark.parametrize("way", ["--quaternion", "--rotation", "--look-at"])
+def test_convert_phases_of_a_turned_array(run_cli, lab, way):
+    array, positions = AntennaArray.rectangular(3, 2, 0.06, 2.4e9), lab.positions[:10]
+    np.savetxt("phases.csv", -array.steering(lab.receiver.to_array(positions)).angle().rad2deg().numpy())
+    np.savetxt("positions.txt", positions.numpy())
+    np.savetxt("elements.csv", array.positions.numpy() * 1000, header="x(mm) y(mm) z(mm)")
+    pose, layout, out = {
+        "--quaternion": (lab.receiver.quaternion, "3x2 --spacing 0.06", "room"),
+        "--rotation": (lab.receiver.rotation.flatten().tolist(), "elements.csv", "room.corf"),
+        "--look-at": ([3, 3, 1], "3x2 --spacing 0.06", "room.corf"),
+    }[way]
+    output = run_cli(
+        *f"convert phases.csv --positions positions.txt --out {out} --test-fraction 0.2".split(),
+        *f"--receiver 0.4,0.7,2.2 {way} {','.join(map(str, pose))} --array {layout} --frequency 2.4GHz".split(),
+    )
+    assert "read as degrees" in output
+    assert "phase sign plus" in output
+    scene = load_scene(out)
+    assert (len(scene.reference), len(scene.test)) == (8, 2)
+    torch.testing.assert_close(scene.spectra[:], baselines.direct_path(scene, positions), atol=3e-3, rtol=0)
+
+
+def test_inspect_replaces_its_own_picture_only(run_cli, lab_folder):
+    Image.new("L", (4, 4)).save("corf-inspect.png")
+    assert "already exists" in run_cli("inspect", "lab", fails=True)
+    output = run_cli("inspect", "lab", "--overwrite")
+    assert "24 spectra (16 reference" in output
+    assert "check:" not in output
+    assert "Wrote corf-inspect.png" in run_cli("inspect", "lab")
+
+
+def test_export_states_what_had_to_be_found(run_cli, lab, lab_folder):
+    (lab_folder / "gateway_info.yml").write_text("position: [0.4, 0.7, 2.2]\nlook_at: [3, 3, 1]")
+    assert "note: Chose the 4x4 array" in run_cli("export", "lab", "--out", "clean")
+    clean = load_scene("clean")
+    assert clean.notes == ()
+    assert torch.equal(clean.spectra[:], load_scene("lab").spectra[:])
+    torch.testing.assert_close(clean.grid.directions, lab.grid.directions)
+
+
+def test_plot_a_spectrum_of_a_scene_or_a_picture(run_cli, lab_folder):
+    run_cli("plot", "spectrum", "lab", "--number", 3, "--polar", "--out", "a.png")
+    run_cli("plot", "spectrum", "lab/spectrum/00003.png", "--out", "b.svg")
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    assert "<svg" in Path("b.svg").read_text()

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import torch
+
+from corf_fast import AngularGrid, baselines
+from corf_fast.plots import plot_beam_map, plot_comparison, plot_spectrum
+
+
+def drawn(axes):
+    return np.asarray(axes.collections[0].get_array())
+
+
+@pytest.mark.parametrize("polar", [False, True])
+def test_a_peak_is_drawn_at_its_angles_whatever_the_grids_order(polar):
+    grid, spectrum = AngularGrid([80, 50, 20], [180, 270, 0, 90]), np.zeros((3, 4))
+    spectrum[0, 1] = 1
+    axes = plot_spectrum(spectrum, grid, polar=polar).axes[0]
+    row, column = np.unravel_index(drawn(axes).argmax(), (3, 4))
+    low, high = axes.collections[0].get_coordinates()[[row, row + 1], [column, column + 1]]
+    azimuth = np.deg2rad(270) if polar else 270
+    assert low[0] < azimuth < high[0]
+    assert low[1] < 80 < high[1]
+
+
+def test_a_comparison_shows_error_and_deviation(lab):
+    measured, predicted = lab.spectra[:2], lab.spectra[2:4]
+    figure = plot_comparison(measured, predicted, torch.full_like(measured, 0.04), lab.grid)
+    expected = measured[1], predicted[1], (measured - predicted)[1].abs(), 0.2
+    for axes, values in zip(figure.axes[4:8], expected, strict=True):
+        np.testing.assert_allclose(drawn(axes), np.asarray(values), rtol=1e-6)
+
+
+def test_mismatches_are_named(lab):
+    with pytest.raises(ValueError, match=r"grid's shape \[90, 360\], not \[15, 60\]"):
+        plot_spectrum(lab.spectra[0])
+    with pytest.raises(ValueError, match="2 measured spectra"):
+        plot_comparison(lab.spectra[:2], lab.spectra[:3], grid=lab.grid)
+
+
+def test_the_beam_map_has_x_across_and_y_up(lab):
+    class UncertainAlongX:
+        grid = lab.grid
+
+        def with_variance(self, positions):
+            spectra = baselines.direct_path(lab, positions)
+            return spectra, positions[:, 0, None, None].expand_as(spectra)
+
+    # One beam toward each of two corners of the mapped area.
+    codebook = lab.receiver.to_array(torch.tensor([[5.0, 1.3, 1.0], [1.6, 4.5, 1.0]]))
+    key, beam_axes, doubt_axes, _ = plot_beam_map(UncertainAlongX(), lab, height=1.0, codebook=codebook).axes
+    colours, picture = key.collections[0].get_facecolors()[:, :3], beam_axes.images[0].get_array()
+    np.testing.assert_allclose([picture[0, -1], picture[-1, 0]], colours)
+    left, right, _, _ = doubt_axes.images[0].get_extent()
+    np.testing.assert_allclose(doubt_axes.images[0].get_array()[3, [0, -1]], [left, right], atol=0.1)

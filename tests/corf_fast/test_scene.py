@@ -1,0 +1,84 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+from corf_fast import baselines, render_snapshot
+from corf_fast.scene import Scene, as_positions
+
+
+def test_spectra_are_indexed_like_a_tensor(lab):
+    whole = render_snapshot(lab.spectra.channels, grid=lab.grid)
+    for index in (3, -1, slice(2, 9, 3), slice(0), [5, 1], torch.tensor([[0, 1]]), torch.arange(24) % 2 == 0):
+        torch.testing.assert_close(lab.spectra[index], whole[index])
+    with pytest.raises(IndexError):
+        lab.spectra[24]
+
+
+def test_references_are_cut_or_chosen(lab):
+    assert lab.with_references(3).reference.tolist() == [0, 1, 2]
+    assert lab.with_references([7, 2]).reference.tolist() == [7, 2]
+    with pytest.raises(ValueError, match="asked for 17 references; lab has 16"):
+        lab.with_references(17)
+    with pytest.raises(ValueError, match="row 20 is in both the reference and the test split"):
+        lab.with_references([20])
+
+
+def test_holding_out_is_a_fixed_partition(lab):
+    scene = lab.subset(lab.reference).with_held_out(0.25)
+    assert len(scene.test) == 4
+    assert sorted([*scene.reference.tolist(), *scene.test.tolist()]) == list(range(16))
+    assert torch.equal(scene.test, lab.subset(lab.reference).with_held_out(0.25).test)
+
+
+def test_a_subset_keeps_rows_and_splits_together(lab):
+    part = lab.subset([20, 3, 4])
+    assert (part.reference.tolist(), part.test.tolist()) == ([1, 2], [0])
+    assert torch.equal(part.positions[0], lab.positions[20])
+    torch.testing.assert_close(part.spectra[0], lab.spectra[20])
+
+
+def test_predictions_are_made_only_when_asked_for(lab):
+    asked = []
+
+    def field(positions):
+        asked.append(len(positions))
+        return baselines.direct_path(lab, positions)
+
+    scene = lab.with_predictions(field, lab.positions[:5])
+    assert (len(scene), asked) == (5, [])
+    torch.testing.assert_close(scene.spectra[1], baselines.direct_path(lab, lab.positions[1:2])[0])
+    assert asked == [1]
+
+
+@pytest.mark.parametrize(
+    ("positions", "message"),
+    [
+        ([1.0, 2.0], r"shape \[n, 3\], not \[2\]"),
+        ([[1, 1, 1], [1, float("nan"), 1]], "position 2.*NaN"),
+        ([[0.4, 0.7, 2.2]], "position 1.*at the receiver"),
+        ([[1e200, 0, 0]], "position 1.*more than"),
+    ],
+)
+def test_bad_positions_are_named(lab, positions, message):
+    with pytest.raises(ValueError, match=message):
+        as_positions(positions, lab.receiver)
+
+
+def test_inconsistent_scenes_are_refused(lab):
+    with pytest.raises(ValueError, match="24 measurements but 23 positions"):
+        replace(lab, positions=lab.positions[1:])
+    with pytest.raises(ValueError, match="test row 24 is outside"):
+        replace(lab, test=[24])
+    with pytest.raises(ValueError, match="three positive lengths"):
+        replace(lab, room_size=(4, 0, 3))
+    with pytest.raises(TypeError, match="must be complex"):
+        Scene.from_channels(torch.ones(24, 16), lab.positions, lab.receiver)
+
+
+def test_baselines(lab):
+    local = lab.receiver.to_array(lab.positions)
+    free_space = render_snapshot(lab.array.steering(local), grid=lab.grid).float()
+    torch.testing.assert_close(baselines.direct_path(lab, lab.positions), free_space, atol=1e-3, rtol=0)
+    nearest = torch.cdist(lab.positions[lab.test], lab.positions[lab.reference]).argmin(1)
+    assert torch.equal(baselines.nearest_reference(lab, lab.positions[lab.test]), lab.spectra[nearest])
