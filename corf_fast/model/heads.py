@@ -21,7 +21,8 @@ _MAX_LOG_RATIO = 20.0
 _INDEPENDENT_PATHS = 16
 
 
-def _run(layers: Layers, values: Tensor) -> Tensor:
+def run_layers(layers: Layers, values: Tensor) -> Tensor:
+    """A perceptron with ReLU between its layers: [n, inputs] -> [n, outputs]."""
     values = linear(values, *layers[:2])
     for index in range(2, len(layers), 2):
         values = linear(values.relu(), *layers[index : index + 2])
@@ -58,7 +59,9 @@ class RoomPowers:
 
     def __call__(self, features: Tensor, backend: str) -> Tensor:
         """Embedded queries [Q, features] -> mean powers [Q, K]."""
-        return query_powers(self.anchor_terms, _run(self.layers, features), self.weights, self.bias, backend)
+        return query_powers(
+            self.anchor_terms, run_layers(self.layers, features), self.weights, self.bias, backend
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +75,7 @@ class RoomUncertainty:
 
     def __call__(self, features: Tensor, powers: Tensor) -> Tensor:
         """Embedded queries [Q, features] and powers [Q, K] -> variances τ² m² / κ, [Q, K]."""
-        log_ratio = linear(_run(self.layers, features.detach()), self.anchors, self.offsets)
+        log_ratio = linear(run_layers(self.layers, features.detach()), self.anchors, self.offsets)
         return powers.detach().square() * log_ratio.clamp(-_MAX_LOG_RATIO, _MAX_LOG_RATIO).exp()
 
 
