@@ -1,0 +1,189 @@
+"""A conditioned field with everything that was fitted on top of it."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from corf_fast.adaptation.calibration import Calibration
+from corf_fast.adaptation.coherent.refinement import CoherentRefinement, Plane
+from corf_fast.adaptation.files import array_tensors, damaged, read_array, read_finite
+from corf_fast.adaptation.local import LocalCorrection
+from corf_fast.adaptation.power import PowerRefinement
+from corf_fast.adaptation.report import Report
+from corf_fast.arguments import TensorLike
+from corf_fast.atomic import PathLike
+from corf_fast.formats import limits
+from corf_fast.formats.tensor_file import write_tensors
+from corf_fast.geometry import AngularGrid, AntennaArray
+from corf_fast.model import Arrivals, Field
+from corf_fast.pose import Pose
+from corf_fast.scene import as_positions
+from corf_fast.spectra import batch_size
+
+VERSION = 1
+_KIND = "adapted field"
+_END_SLOPE = 16.0
+
+
+def span_unit_range(spectra: Tensor) -> Tensor:
+    """Steepen the two ends of expected spectra [Q, H, W], in place, until they reach 0 and 1.
+
+    A mean of normalised spectra reaches neither, as their peaks and nulls differ. Rescaling it as a whole
+    would undo the averaging; this keeps the cells' order and moves only the few at each end.
+    """
+    low, high = (extreme[:, None, None] for extreme in spectra.clamp_min_(0).flatten(1).aminmax(dim=1))
+    spectra.div_(high.clamp_min(1))
+    low, high = low / high.clamp_min(1), high.clamp_max(1)
+    torch.minimum(spectra, (spectra - low).mul_(_END_SLOPE), out=spectra)
+    return torch.maximum(spectra, (spectra - high).mul_(_END_SLOPE).add_(1), out=spectra)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AdaptedField:
+    """What `adapt` returns. Call it as a `Field`: world positions [Q, 3] in metres -> spectra [Q, H, W].
+
+    It runs on the CPU and records no gradient.
+
+    Attributes:
+        feed_forward: the field that it was fitted on.
+        report: what was tried and chosen, and the error to expect.
+        calibration: the receiver's, if one was fitted or given.
+    """
+
+    feed_forward: Field
+    report: Report
+    calibration: Calibration | None = None
+    power: PowerRefinement | None = None
+    coherent: CoherentRefinement | None = None
+    local: LocalCorrection | None = None
+    variance_scale: float = 1.0
+
+    @property
+    def receiver(self) -> Pose:
+        return self.feed_forward.receiver
+
+    @property
+    def grid(self) -> AngularGrid:
+        return self.feed_forward.grid
+
+    @property
+    def array(self) -> AntennaArray:
+        """The array as it was specified."""
+        return self.feed_forward.array
+
+    @property
+    def planes(self) -> tuple[Plane, ...]:
+        """The reflecting planes of the coherent refinement, if it is in use."""
+        return () if self.coherent is None else self.coherent.planes
+
+    @cached_property
+    def scanning(self) -> Field:
+        """The feed-forward field with the array that scans the spectra."""
+        field = self.feed_forward
+        return field if self.calibration is None else field.with_array(self.calibration.scan_array)
+
+    def __call__(self, positions: TensorLike) -> Tensor:
+        """The expected spectra [Q, H, W], each from 0 to 1."""
+        return self._predict(positions, False)[0]
+
+    def with_variance(self, positions: TensorLike) -> tuple[Tensor, Tensor]:
+        """The spectra [Q, H, W], and each cell's predictive variance [Q, H, W]."""
+        spectra, variance = self._predict(positions, True)
+        return spectra, variance
+
+    def uncertainty(self, positions: TensorLike) -> Tensor:
+        """The mean of each spectrum's variance, which is its expected squared error: [Q]."""
+        batches = as_positions(positions, self.receiver, "query position").split(batch_size(self.grid))
+        return torch.cat([self.with_variance(batch)[1].mean((1, 2)) for batch in batches])
+
+    def incoherent(self, positions: Tensor, arrivals: Arrivals) -> Tensor:
+        """The spectra [Q, H, W] of the model's arrivals under the paper's two adaptations alone."""
+        if self.power is not None:
+            arrivals = self.power(self.feed_forward, positions, arrivals)
+        if self.calibration is not None:
+            return self.calibration.render(self.scanning, arrivals)
+        return self.scanning.render(arrivals._replace(variances=None))[0]
+
+    @torch.no_grad()
+    def _predict(self, positions: TensorLike, variances: bool) -> Tensor:
+        """[1 or 2, Q, H, W]: the spectra, then their variances if asked for."""
+        queries = as_positions(positions, self.receiver, "query position").cpu()
+        result, size = torch.empty(1 + variances, len(queries), *self.grid.shape), batch_size(self.grid)
+        for start in range(0, len(queries), size):
+            for whole, part in zip(
+                result, self._predict_batch(queries[start : start + size], variances), strict=False
+            ):
+                whole[start : start + size] = part
+        return result
+
+    def _predict_batch(self, queries: Tensor, variances: bool) -> tuple[Tensor, Tensor]:
+        arrivals = self.feed_forward.arrivals(queries, variances=variances)
+        spectra = self.incoherent(queries, arrivals)
+        # The paper carries the feed-forward variance over to its adaptations unchanged.
+        variance = self.scanning.render(arrivals)[1] if variances else None
+        if variance is None:
+            variance = torch.zeros(len(queries), 1, 1)
+        if self.coherent is not None:
+            channels = self.coherent.channels(queries, self.receiver)
+            expected, spread = self.coherent.render(self.scanning, arrivals, channels)
+            spectra.lerp_(expected, self.coherent.weight)
+            variance.lerp_(spread[:, None, None], self.coherent.weight)
+        if self.local is not None:
+            spectra, factor = self.local(queries, spectra)
+            variance *= factor[:, None, None]
+        if self.coherent is not None or self.local is not None:
+            span_unit_range(spectra)
+        return spectra, variance.mul_(self.variance_scale)
+
+    def __repr__(self) -> str:
+        return (
+            f"<AdaptedField, {' + '.join(self.report.chosen) or 'feed-forward'}: {self.array}, {self.grid}>"
+        )
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one safetensors file that needs neither the model nor the scene to be used again."""
+        tensors = {
+            **array_tensors(self.array),
+            "receiver.position": self.receiver.position,
+            "receiver.rotation": self.receiver.rotation,
+            "grid.elevation_deg": self.grid.elevation_deg,
+            "grid.azimuth_deg": self.grid.azimuth_deg,
+        }
+        for name in ("feed_forward", "calibration", "power", "coherent", "local"):
+            if (part := getattr(self, name)) is not None:
+                tensors |= {f"{name}.{key}": tensor for key, tensor in part.tensors().items()}
+        header = {"report": asdict(self.report), "variance_scale": self.variance_scale}
+        write_tensors(path, _KIND, VERSION, header, tensors, overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a file written by `save`."""
+        header, tensors = read_finite(path, _KIND, VERSION)
+
+        def part(name: str) -> dict[str, Tensor]:
+            return {
+                key.removeprefix(f"{name}."): v for key, v in tensors.items() if key.startswith(f"{name}.")
+            }
+
+        with damaged(path):
+            receiver, array, grid = Pose(**part("receiver")), read_array(tensors), AngularGrid(**part("grid"))
+            limits.check_pixels(*grid.shape, "the grid")
+            report = {
+                **header["report"],
+                **{key: tuple(header["report"][key]) for key in ("chosen", "notes")},
+            }
+            field = cls(
+                Field.from_tensors(part("feed_forward"), receiver, array, grid),
+                Report(**report),
+                Calibration.from_tensors(found, array) if (found := part("calibration")) else None,
+                PowerRefinement.from_tensors(found) if (found := part("power")) else None,
+                CoherentRefinement.from_tensors(found) if (found := part("coherent")) else None,
+                LocalCorrection.from_tensors(found) if (found := part("local")) else None,
+                float(header["variance_scale"]),
+            )
+            # Tensors that do not fit together fail here, where the error can name the file.
+            field.with_variance(receiver.position[None] + 1)
+        return field

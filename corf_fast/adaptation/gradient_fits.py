@@ -1,0 +1,61 @@
+"""The paper's adaptations, each of which adds one part to a field by gradient descent."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from corf_fast.adaptation.calibration import ELEMENT_PARAMETERS, Calibration
+from corf_fast.adaptation.descent import Schedule, Task, descend, mean_psnr
+from corf_fast.adaptation.field import AdaptedField
+from corf_fast.adaptation.measurements import Batch
+from corf_fast.adaptation.power import PowerRefinement, PowerVariant
+
+GEOMETRY_SCHEDULE = Schedule(120)
+ELEMENT_SCHEDULE = Schedule(8000)
+_GEOMETRY_RATE = 0.02
+_ELEMENT_RATE = 5e-3
+
+# A field with one more part, and the step of its fit that was kept.
+Fitted = tuple[AdaptedField, int]
+
+
+def _predictor(field: AdaptedField) -> Callable[[Batch], Tensor]:
+    # A fresh copy each time, since a field keeps its scanning array and the geometry is changing.
+    return lambda batch: replace(field).incoherent(batch.positions, batch.arrivals)
+
+
+def fit_geometry(field: AdaptedField, task: Task, schedule: Schedule = GEOMETRY_SCHEDULE) -> Fitted:
+    """A rotation and two scalings. Whether the spectra were scanned with them is tried both ways."""
+    fits = []
+    for scanned_truly in (True, False):
+        geometry = torch.zeros(3)
+        candidate = replace(field, calibration=Calibration(field.array, geometry, scanned_truly))
+        groups = [([geometry], _GEOMETRY_RATE)]
+        fits.append(
+            (candidate, descend(groups, _predictor(candidate), task, schedule, field.feed_forward.backend))
+        )
+    return max(fits, key=lambda fit: mean_psnr(_predictor(fit[0]), task.measurements, task.fitting))
+
+
+def fit_elements(field: AdaptedField, task: Task, schedule: Schedule = ELEMENT_SCHEDULE) -> Fitted:
+    """Each element's gain, shift and angular response, on top of any calibration that the field has."""
+    start = field.calibration or Calibration(field.array, torch.zeros(3))
+    elements = (
+        torch.zeros(len(field.array), ELEMENT_PARAMETERS)
+        if start.elements is None
+        else start.elements.clone()
+    )
+    field = replace(field, calibration=replace(start, elements=elements))
+    groups = [([elements], _ELEMENT_RATE)]
+    return field, descend(groups, _predictor(field), task, schedule, field.feed_forward.backend)
+
+
+def fit_power(field: AdaptedField, task: Task, variant: PowerVariant) -> Fitted:
+    """A residual on the anchors' powers."""
+    power = PowerRefinement.neutral(len(field.feed_forward.directions), variant)
+    field = replace(field, power=power)
+    return field, descend(
+        power.groups(), _predictor(field), task, variant.schedule, field.feed_forward.backend
+    )

@@ -1,0 +1,110 @@
+"""Gaussian-process weights over position, from a few neighbours of each query.
+
+The kernel has a fine and a middle scale under one learned metric, both Matérn 3/2, and a broad Gaussian one as
+wide as the references' spread. Each query uses its nearest references and a few landmarks that span them all,
+so its cost does not grow with their number.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from scipy.spatial import KDTree
+from torch import Tensor
+
+_NEAREST = 20
+_LANDMARKS = 12
+_MIDDLE_SCALE = 5.0
+_BROAD_SCALE = 1.2
+_LEAST_NOISE = 1e-5
+_IGNORED = 1e8
+_ITERATIONS = 20
+# The log of the fine scale in metres, the log noise, the logits of the middle and broad scales' shares, and
+# the log metric's upper triangle. The prior's precisions follow; the scale's mean is set by the data.
+_PRIOR_MEAN = (0.0, -4.0, 0.0, 0.0, *[0.0] * 6)
+_PRIOR_PRECISION = (0.05, 0.02, 0.1, 0.3, *[2.0] * 6)
+SETTINGS = len(_PRIOR_MEAN)
+
+
+class Kriging:
+    """Interpolation among references at `points`, float64 [M, 3]."""
+
+    def __init__(self, points: Tensor) -> None:
+        self.points = points
+        chosen, gaps = [], (points - points.mean(0)).norm(dim=1)
+        self._broad = max(_BROAD_SCALE * 2 * float(gaps.max()), 1e-3)
+        for _ in range(min(_LANDMARKS, len(points) - 1)):
+            chosen.append(int(gaps.argmax()))
+            gaps = gaps.minimum((points - points[chosen[-1]]).norm(dim=1))
+            gaps[chosen] = -1
+        self._landmarks = torch.tensor(chosen, dtype=torch.long)
+        self._others = (gaps >= 0).nonzero()[:, 0]
+        self._tree = KDTree(points[self._others].numpy())
+
+    def neighbours(self, queries: Tensor, beyond: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The references [Q, k] that serve queries [Q, 3], and which of them to ignore.
+
+        Those within `beyond` [Q] metres are left out, which cross-validation needs.
+        """
+        count = min(_NEAREST, len(self._others))
+        if beyond is None:
+            nearest = torch.from_numpy(self._tree.query(queries.numpy(), range(1, count + 1))[1])
+            beyond = queries.new_full((len(queries),), -1)
+        else:
+            distances = (queries[:, None] - self.points[self._others]).norm(dim=2)
+            nearest = distances.masked_fill(distances <= beyond[:, None], math.inf).topk(
+                count, largest=False
+            )[1]
+        rows = torch.cat([self._landmarks.expand(len(queries), -1), self._others[nearest]], dim=1)
+        return rows, (self.points[rows] - queries[:, None]).norm(dim=2) <= beyond[:, None]
+
+    def weights(
+        self, settings: Tensor, queries: Tensor, rows: Tensor, ignored: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The weights [Q, k] of references `rows`, and the share [Q] of the prior variance that remains."""
+        offsets = torch.cat([self.points[rows], queries[:, None]], dim=1) - queries[:, None]
+        triangle = settings.new_zeros(3, 3).index_put(tuple(torch.triu_indices(3, 3)), settings[4:])
+        metric = torch.matrix_exp((triangle + triangle.T) / 2 - settings[0] * torch.eye(3))
+        fine = (3 * _squared_distances(offsets @ metric) + 1e-12).sqrt()
+        middle, broad = fine / _MIDDLE_SCALE, _squared_distances(offsets) / (2 * self._broad**2)
+        shares = torch.cat([settings.new_zeros(1), settings[2:4]]).softmax(0)
+        kernel = shares[0] * (1 + fine) * (-fine).exp() + shares[1] * (1 + middle) * (-middle).exp()
+        kernel = kernel + shares[2] * (-broad).exp()
+        noise, cross = settings[1].exp() + _LEAST_NOISE, kernel[:, -1, :-1]
+        weights = torch.linalg.solve(kernel[:, :-1, :-1] + (noise + _IGNORED * ignored).diag_embed(), cross)
+        return weights, (1 - (weights * cross).sum(1) / (1 + noise)).clamp(0, 1)
+
+    @torch.enable_grad()
+    def tune(self, queries: Tensor, rows: Tensor, ignored: Tensor, grams: Tensor) -> tuple[Tensor, Tensor]:
+        """The settings with the best PSNR on left-out queries, and the squared errors [Q] that they leave.
+
+        `grams` [Q, k + 1, k + 1] are the mean products of what each neighbour offers and, last, what is wanted.
+        """
+        spacing = (self.points[rows] - queries[:, None]).norm(dim=2)[~ignored].quantile(0.25)
+        prior, precision = (torch.tensor(v, dtype=torch.float64) for v in (_PRIOR_MEAN, _PRIOR_PRECISION))
+        prior[0] = spacing.clamp_min(1e-6).log()
+
+        def errors(settings: Tensor) -> Tensor:
+            weights = torch.nn.functional.pad(
+                self.weights(settings, queries, rows, ignored)[0], (0, 1), value=-1
+            )
+            return (weights[:, None] @ grams @ weights[:, :, None]).flatten().clamp_min(1e-9)
+
+        def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
+            settings = torch.tensor(values, requires_grad=True)
+            loss = errors(settings).log().sum() + (precision * (settings - prior).square()).sum()
+            return loss.item(), torch.autograd.grad(loss, settings)[0].numpy()
+
+        bounds = [(centre - 6, centre + 6) for centre in prior.tolist()]
+        options = {"maxiter": _ITERATIONS, "ftol": 1e-5}
+        best = torch.from_numpy(
+            minimize(objective, prior.numpy(), jac=True, bounds=bounds, options=options).x
+        )
+        return best, errors(best)
+
+
+def _squared_distances(points: Tensor) -> Tensor:
+    """[Q, k, 3] -> [Q, k, k]."""
+    squares = points.square().sum(2)
+    return torch.baddbmm(squares[:, :, None] + squares[:, None], points, points.mT, alpha=-2).clamp_min(0)

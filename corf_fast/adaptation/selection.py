@@ -1,0 +1,210 @@
+"""Add parts to a field one at a time, judging each by predictions of references that it was not fitted on."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from corf_fast.adaptation.coherent.fitting import fit_box
+from corf_fast.adaptation.coherent.refinement import Plane
+from corf_fast.adaptation.descent import Schedule, Task
+from corf_fast.adaptation.field import AdaptedField
+from corf_fast.adaptation.gradient_fits import Fitted, fit_elements, fit_geometry, fit_power
+from corf_fast.adaptation.local import MOST_REFERENCES, fit_local
+from corf_fast.adaptation.measurements import Measurements, spread_evenly
+from corf_fast.adaptation.power import POWER_VARIANTS
+from corf_fast.adaptation.report import Unsuitable
+from corf_fast.metrics import psnr
+from corf_fast.scene import Scene
+from corf_fast.spectra import batch_size
+
+LEAST_REFERENCES = 4
+_LEAST_FOR_GRADIENTS = 8
+_CHECKED_BATCHES = 4
+_LEAST_CHECKED = 32
+# A part is kept if it gains this many dB, and `_SURE` standard errors. A wrong geometry would mislead the
+# search for planes, so calibration has more to prove.
+_WORTHWHILE_DB = 0.1
+_WORTHWHILE_CALIBRATION_DB = 0.3
+_SURE = 2.0
+# Planes that gain this much leave nothing for the incoherent fits to find.
+_DECISIVE_DB = 1.0
+_SHORT_GEOMETRY = Schedule(40)
+_SHORT_ELEMENTS = Schedule(120)
+_SHORT_OFFSETS = replace(POWER_VARIANTS["power-offsets"], schedule=Schedule(150))
+_BLENDS = torch.linspace(0.1, 1, 10)
+_VARIANCE_POWERS = torch.linspace(0.05, 2, 40)
+
+
+class Trial(NamedTuple):
+    """A field, its parts' names, and its spectra [P, H, W] for the checked references had it not seen them.
+
+    `variance` [P] is the mean variance that goes with those spectra.
+    """
+
+    field: AdaptedField
+    parts: tuple[str, ...]
+    spectra: Tensor
+    variance: Tensor
+
+
+def _describe(plane: Plane) -> str:
+    heading = math.degrees(math.atan2(plane.normal[1], plane.normal[0]))
+    side = {"floor": "below", "ceiling": "above"}.get(plane.kind, f"toward {round(heading) % 360}° from +x")
+    return f"  {plane.kind:<7} {plane.distance:5.2f} m from the receiver, {side}; reflects {plane.reflection:.2f}"
+
+
+class Selection:
+    """The best field so far, and the notes on all that was tried."""
+
+    def __init__(self, field: AdaptedField, scene: Scene, show_progress: bool) -> None:
+        most = max(_CHECKED_BATCHES * batch_size(scene.grid), _LEAST_CHECKED)
+        rows = scene.reference[spread_evenly(len(scene.reference), most)]
+        self._scene, self._show_progress, self._all = scene, show_progress, torch.arange(len(rows))
+        self._measurements = Measurements(field.feed_forward, scene, rows)
+        self._positions, self._arrivals, self._measured = self._measurements[self._all]
+        self._notes: list[str] = []
+        spectra, variance = field.with_variance(self._positions)
+        self._start = self._best = Trial(field, field.report.chosen, spectra, variance.mean((1, 2)))
+
+    def automatic(self) -> None:
+        """Try everything that could help."""
+        uncalibrated = self._start.field.calibration is None
+        if uncalibrated:
+            self._by_gradient("calibrate-geometry", lambda f, task: fit_geometry(f, task, _SHORT_GEOMETRY))
+        try:
+            planes = self._planes()
+        except Unsuitable as reason:
+            planes = None
+            self._notes.append(f"coherent: not tried: {reason}")
+        if planes is None or self._gains(self._blended(planes).spectra).mean() < _DECISIVE_DB:
+            if uncalibrated:
+                self._by_gradient(
+                    "calibrate-elements", lambda f, task: fit_elements(f, task, _SHORT_ELEMENTS)
+                )
+            self._by_gradient("power-offsets", lambda f, task: fit_power(f, task, _SHORT_OFFSETS))
+        if planes is not None:
+            self._consider_planes(planes, forced=False)
+        self.local(forced=False)
+
+    def coherent(self) -> None:
+        """Add the planes, whatever they gain."""
+        self._consider_planes(self._planes(), forced=True)
+
+    def local(self, forced: bool = True) -> None:
+        """Interpolate the best field's errors or, if that does better, the spectra themselves."""
+        if len(self._scene.reference) > MOST_REFERENCES:
+            self._notes.append(f"local: uses {MOST_REFERENCES:,} of the references, evenly spread")
+        checked, shown = (self._positions, self._measured), self._show_progress
+        plain = fit_local(self._scene, None, *checked, self._start.spectra, shown)
+        residual = fit_local(self._scene, self._best.field, *checked, self._best.spectra, shown)
+        simpler = plain.psnr + _WORTHWHILE_DB > residual.psnr
+        base, correction = (self._start, plain.correction) if simpler else (self._best, residual.correction)
+
+        spectra, remaining = correction(
+            self._positions, base.spectra, self._positions.new_zeros(len(self._all))
+        )
+        variances = self._scale(base) * base.variance * remaining ** _VARIANCE_POWERS[:, None]
+        surprise = (variances.log() + self._errors(spectra) / variances).sum(1)
+        power = float(_VARIANCE_POWERS[surprise.nan_to_num(math.inf).argmin()])
+        field = replace(base.field, local=replace(correction, power=power), variance_scale=self._scale(base))
+        # Ten settings were tuned on these very references, which flatters the gain by about this much.
+        least = _WORTHWHILE_DB + 5 / len(self._all)
+        self._consider(
+            Trial(field, (*base.parts, "local"), spectra.clamp(0, 1), base.variance), least, forced
+        )
+
+    def result(self) -> AdaptedField:
+        """The best field, with its variance scaled to the errors that were seen."""
+        best, plain = self._best, self._start.field.feed_forward(self._positions)
+        report = replace(
+            best.field.report,
+            chosen=best.parts,
+            notes=(*best.field.report.notes, *self._notes),
+            expected_psnr=float(self._psnr(best.spectra).mean()),
+            feed_forward_psnr=float(self._psnr(plain).mean()),
+        )
+        scale = self._scale(best) if best.field.local is None else best.field.variance_scale
+        return replace(best.field, report=report, variance_scale=scale)
+
+    def _psnr(self, spectra: Tensor, index: Tensor | slice = slice(None)) -> Tensor:
+        return psnr(spectra, self._measured[index]).clamp_max(100)
+
+    def _errors(self, spectra: Tensor) -> Tensor:
+        return 10 ** (-self._psnr(spectra) / 10)
+
+    def _scale(self, trial: Trial) -> float:
+        return float(self._errors(trial.spectra).mean() / trial.variance.mean())
+
+    def _gains(self, spectra: Tensor, index: Tensor | slice = slice(None)) -> Tensor:
+        return self._psnr(spectra, index) - self._psnr(self._best.spectra[index], index)
+
+    def _judge(self, name: str, gains: Tensor, least: float, forced: bool = False) -> bool:
+        mean, error = float(gains.mean()), float(gains.std()) / math.sqrt(len(gains))
+        kept = forced or mean > max(least, _SURE * error)
+        self._notes.append(f"{name}: {mean:+.2f} ± {error:.2f} dB, {'kept' if kept else 'dropped'}")
+        return kept
+
+    def _consider(self, trial: Trial, least: float, forced: bool) -> bool:
+        kept = self._judge(trial.parts[-1], self._gains(trial.spectra), least, forced)
+        if kept:
+            replaced = [part for part in self._best.parts if part not in trial.parts]
+            self._notes[-1] += f" in place of {' + '.join(replaced)}" * bool(replaced)
+            self._best = trial
+        return kept
+
+    def _by_gradient(self, name: str, fit: Callable[[AdaptedField, Task], Fitted]) -> None:
+        """Two-fold cross-validation, abandoned after one fold if that gains too little."""
+        if len(self._all) < _LEAST_FOR_GRADIENTS:
+            self._notes.append(f"{name}: not tried: it needs {_LEAST_FOR_GRADIENTS} references")
+            return
+        least = _WORTHWHILE_CALIBRATION_DB if name.startswith("calibrate") else _WORTHWHILE_DB
+
+        def fitted_on(index: Tensor) -> AdaptedField:
+            label = name if self._show_progress else None
+            return fit(self._best.field, Task(self._measurements, index, index[:0], label))[0]
+
+        spectra, halves = self._best.spectra.clone(), (self._all[::2], self._all[1::2])
+        for fitting, held_out in (halves, halves[::-1]):
+            spectra[held_out] = fitted_on(fitting)(self._positions[held_out])
+            gains = self._gains(spectra[held_out], held_out)
+            if held_out is halves[1] and gains.mean() < least / 2:
+                self._judge(name, gains, least)
+                return
+        if self._judge(name, self._gains(spectra), least):
+            self._best = Trial(fitted_on(self._all), (*self._best.parts, name), spectra, self._best.variance)
+            if name == "calibrate-geometry":
+                self._notes.append(f"  {self._best.field.calibration}")
+
+    def _planes(self) -> Trial:
+        """The coherent refinement on its own."""
+        field = self._best.field
+        elements = field.array.positions if field.calibration is None else field.calibration.positions
+        box, channels = fit_box(
+            field.scanning, elements, self._positions, self._measured, self._show_progress
+        )
+        return Trial(replace(field, coherent=box), (), *box.render(field.scanning, self._arrivals, channels))
+
+    def _blended(self, planes: Trial) -> Trial:
+        best, box = self._best, planes.field.coherent
+        assert box is not None
+        weight = float(
+            max(_BLENDS, key=lambda w: float(self._psnr(best.spectra.lerp(planes.spectra, w)).mean()))
+        )
+        return Trial(
+            replace(best.field, coherent=replace(box, weight=weight)),
+            (*best.parts, "coherent"),
+            best.spectra.lerp(planes.spectra, weight),
+            best.variance.lerp(planes.variance, weight),
+        )
+
+    def _consider_planes(self, planes: Trial, forced: bool) -> None:
+        trial = self._blended(planes)
+        if self._consider(trial, _WORTHWHILE_DB, forced) and (box := trial.field.coherent):
+            self._notes[-1] += f", as {box.weight:.0%} of the prediction"
+            self._notes += [*map(_describe, box.planes)] or [
+                "  no plane stood out: the direct path amid scatter"
+            ]
