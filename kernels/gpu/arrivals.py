@@ -46,7 +46,9 @@ def _accumulate(
         at, mask = row[:, None] * count + arrival[None, :], live[:, None] & (arrival < count)[None, :]
         weights = tl.load(source + at, mask, 0.0)
         bad = (weights < 0) | ((shrink == 0)[None, :] & (weights != 0))
-        weights = tl.where(bad, float("nan"), weights).to(tl.float64) * channel_factor(units, channel)[None, :]
+        weights = (
+            tl.where(bad, float("nan"), weights).to(tl.float64) * channel_factor(units, channel)[None, :]
+        )
         cosine, sine = phasors(offsets, units)
         re = dot(weights, tl.trans(cosine), re)
         im = dot(weights, tl.trans(sine), im)
@@ -54,7 +56,7 @@ def _accumulate(
     store_terms(partials, slot, live, block * LAGS + tl.arange(0, LAGS), all_lags, re, im)
 
 
-@kernel(warps=2)
+@kernel(warps=4)
 def _accumulate_backward(
     first: tl.int64, directions: tl.tensor, powers: tl.tensor, variances: tl.tensor,
     terms: tl.tensor, table: tl.tensor,
@@ -131,6 +133,8 @@ def accumulate_backward(
     shared = needs[0] and runs.parts > 1
     partials = job.directions.new_empty((runs.parts, sets, count, 3)) if shared else gradients.directions
     tensors = (*_inputs(job), series.terms, series.table, partials, gradients.powers, gradients.variances)
-    _accumulate_backward(programs * runs.parts, *tensors, *lags[2:], *sizes, *runs, *map(int, needs[:3]), **tiles)
+    _accumulate_backward(
+        programs * runs.parts, *tensors, *lags[2:], *sizes, *runs, *map(int, needs[:3]), **tiles
+    )
     if shared:
         torch.sum(partials, 0, out=gradients.directions)

@@ -11,7 +11,12 @@ from corf_fast.kernels.job import RenderJob
 
 def cell_arguments(job: RenderJob) -> tuple[Tensor, Tensor, int, int]:
     """`cells`, `gains`, `cell_count` and `has_gain`, as kernels take them."""
-    return job.cells, job.cells if job.gain is None else job.gain, job.cells.shape[1], int(job.gain is not None)
+    return (
+        job.cells,
+        job.cells if job.gain is None else job.gain,
+        job.cells.shape[1],
+        int(job.gain is not None),
+    )
 
 
 @triton.jit
@@ -25,7 +30,9 @@ def load_cells(
 
 
 @triton.jit
-def amplitude_variance(spread: tl.tensor, floor: tl.tensor, gain: tl.tensor, amplitude: tl.tensor) -> tl.tensor:
+def amplitude_variance(
+    spread: tl.tensor, floor: tl.tensor, gain: tl.tensor, amplitude: tl.tensor
+) -> tl.tensor:
     """g² Q / (4 S²) for the fourth moment Q = Σ v |aᴴ a_k|⁴, and 0 where S is 0."""
     slope = tl.where(amplitude == 0, 0.0, gain * 0.5 / amplitude.to(tl.float64))
     return tl.where(spread <= floor, 0.0, spread) * slope * slope
@@ -34,7 +41,7 @@ def amplitude_variance(spread: tl.tensor, floor: tl.tensor, gain: tl.tensor, amp
 @triton.jit
 def power_gradient(
     value: tl.tensor, gradient: tl.tensor, variance_response: tl.tensor, gain: tl.tensor,
-    scaling: tuple[tl.tensor, ...],
+    scaling: tl.tuple,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """The gradient of the power before its gain, and the amplitude, in the dtype of the spectrum `value`.
 
@@ -49,7 +56,7 @@ def power_gradient(
 @triton.jit
 def spread_gradient(
     spectrum: tl.tensor, variance: tl.tensor, grad_variance: tl.tensor, at: tl.tensor, mask: tl.tensor,
-    gain: tl.tensor, scaling: tuple[tl.tensor, ...],
+    gain: tl.tensor, scaling: tl.tuple,
 ) -> tl.tensor:  # fmt: skip
     """The float64 gradient of the fourth moment. It is 0 where the variance was cut to 0."""
     amplitude = scaling[0] + scaling[1] * tl.load(spectrum + at, mask, 0.0)

@@ -4,6 +4,8 @@ Tiles are [queries, anchors, width]. The backward pass recomputes the hidden lay
 sums over queries and one over anchors, so that neither needs atomics.
 """
 
+from typing import TypeAlias
+
 import torch
 import triton
 import triton.language as tl
@@ -12,7 +14,7 @@ from torch import Tensor
 from corf_fast.kernels.gpu.launch import kernel, program_index, split, tile, tiles_in
 
 # Pointers to anchor_terms, query_terms, weights and bias, then the numbers of anchors, queries and units.
-Head = tuple[tl.tensor, ...]
+Head: TypeAlias = tl.tuple
 
 
 @triton.jit
@@ -44,7 +46,12 @@ def _outputs(head: Head, query: tl.tensor, anchor: tl.tensor, STEP: tl.constexpr
 
 @triton.jit
 def _tile_gradients(
-    head: Head, grad_powers: tl.tensor, query: tl.tensor, anchor: tl.tensor, unit: tl.tensor, STEP: tl.constexpr
+    head: Head,
+    grad_powers: tl.tensor,
+    query: tl.tensor,
+    anchor: tl.tensor,
+    unit: tl.tensor,
+    STEP: tl.constexpr,
 ) -> tuple[tl.tensor, ...]:
     """The hidden layer, the gradient of its input, and those of the two outputs [queries, anchors, 1]."""
     anchors, queries = head[4], head[5]
@@ -65,13 +72,16 @@ def _powers(
     """A program writes one tile of powers."""
     head = (anchor_terms, query_terms, weights, bias, anchors, queries, width)
     query_tile, anchor_tile, _ = program_index(first, 1, (anchors + ANCHORS - 1) // ANCHORS)
-    query, anchor = query_tile * QUERIES + tl.arange(0, QUERIES), anchor_tile * ANCHORS + tl.arange(0, ANCHORS)
+    query, anchor = (
+        query_tile * QUERIES + tl.arange(0, QUERIES),
+        anchor_tile * ANCHORS + tl.arange(0, ANCHORS),
+    )
     re, im = _outputs(head, query, anchor, STEP)
     mask = (query < queries)[:, None] & (anchor < anchors)[None, :]
     tl.store(powers + query[:, None] * anchors + anchor[None, :], re * re + im * im, mask)
 
 
-@kernel(warps=4)
+@kernel(warps=8)
 def _sum_over_queries(
     first: tl.int64, anchor_terms: tl.tensor, query_terms: tl.tensor, weights: tl.tensor, bias: tl.tensor,
     anchors: tl.int64, queries: tl.int64, width: tl.int32, grad_powers: tl.tensor,
@@ -133,7 +143,7 @@ def _tiles(anchors: int, queries: int, width: int, query_side: int, anchor_side:
 
 
 def head_forward(anchor_terms: Tensor, query_terms: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
-    anchors, queries, _ = sizes = len(anchor_terms), *query_terms.shape
+    anchors, queries, _ = sizes = len(anchor_terms), len(query_terms), query_terms.shape[1]
     powers, tiles = bias.new_empty((queries, anchors)), _tiles(*sizes, 8, 16)
     programs = tiles_in(queries, tiles["QUERIES"]) * tiles_in(anchors, tiles["ANCHORS"])
     _powers(programs, anchor_terms, query_terms, weights, bias, *sizes, powers, **tiles)

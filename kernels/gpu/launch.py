@@ -29,7 +29,13 @@ class Kernel:
         parameters = inspect.signature(function).parameters
         runtime = [name for name, parameter in parameters.items() if parameter.annotation is not tl.constexpr]
         self.function = triton.jit(function, do_not_specialize=runtime)
-        self.options = {"num_warps": warps, "num_stages": 1}
+        self.warps = warps
+
+    @property
+    def options(self) -> dict[str, int]:
+        """For the compiler. Unless it is told that every register is free, ptxas spills to fit more warps."""
+        options = {"num_warps": self.warps, "num_stages": 1, "enable_fp_fusion": True}
+        return options if torch.version.hip else options | {"maxnreg": 255}
 
     def __call__(self, programs: int, *args: Any, **tiles: int) -> None:
         """Run on the current stream of the device that holds `args[0]`."""

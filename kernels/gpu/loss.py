@@ -18,8 +18,12 @@ def _window_mean(image: tl.tensor) -> tl.tensor:
     for axis in tl.static_range(2):
         last = image.shape[axis] - 1
         place = tl.broadcast_to(tl.expand_dims(tl.arange(0, image.shape[axis]), 1 - axis), image.shape)
-        three = image + tl.gather(image, (place + last) & last, axis) + tl.gather(image, (place + 1) & last, axis)
-        image += tl.gather(three, (place + last - 1) & last, axis) + tl.gather(three, (place + 2) & last, axis)
+        three = (
+            image + tl.gather(image, (place + last) & last, axis) + tl.gather(image, (place + 1) & last, axis)
+        )
+        image += tl.gather(three, (place + last - 1) & last, axis) + tl.gather(
+            three, (place + 2) & last, axis
+        )
     return image * (1 / 49)
 
 
@@ -99,12 +103,17 @@ def _combine(
         target = tl.load(targets + at, mask, 0.0)
         miss = tl.load(predictions + at, mask, 0.0) - target
         of_means = (_sign(error) * 0.2 - tl.load(gradient + at, mask, 0.0) * 0.6) * per_cell
-        tl.store(gradient + at, _weight(target) * _sign(miss) * per_weight + miss * per_energy + of_means, mask)
+        tl.store(
+            gradient + at, _weight(target) * _sign(miss) * per_weight + miss * per_energy + of_means, mask
+        )
 
 
 def loss_forward(prediction: Tensor, target: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
     batch, height, width = prediction.shape
-    loss, gradient = prediction.new_empty(batch), prediction.new_empty(prediction.shape if with_gradient else 0)
+    loss, gradient = (
+        prediction.new_empty(batch),
+        prediction.new_empty(prediction.shape if with_gradient else 0),
+    )
     margin = 2 * _HALO.value
     tiles = {"HEIGHT": tile(32, height + margin, 128), "WIDTH": tile(32, width + margin, 512)}
     down, across = tiles_in(height, tiles["HEIGHT"] - margin), tiles_in(width, tiles["WIDTH"] - margin)

@@ -48,7 +48,10 @@ def _normalize(
     lows, highs = tl.full((ROWS, CELLS), float("inf"), REAL), tl.full((ROWS, CELLS), 0, REAL)
     for first_part in range(0, scanned_parts, CELLS):
         scanned = (first_part + tl.arange(0, CELLS))[None, :]
-        pointers, found = extremes + (row * scanned_parts + scanned) * 2, (row < batch) & (scanned < scanned_parts)
+        pointers, found = (
+            extremes + (row * scanned_parts + scanned) * 2,
+            (row < batch) & (scanned < scanned_parts),
+        )
         lows = tl.minimum(lows, tl.load(pointers, found, float("inf")))
         highs = tl.maximum(highs, tl.load(pointers + 1, found, 0.0))
     low, high = tl.min(lows, 1)[:, None], tl.max(highs, 1)[:, None]
@@ -66,7 +69,9 @@ def _normalize(
         amplitude = tl.load(spectrum + at, mask, 0.0)
         scaled = (amplitude - low) * stretch
         # The reciprocal is rounded, and the backward pass knows the peak by its being exactly 1.
-        tl.store(spectrum + at, tl.where(((amplitude == high) & (extent > 0)) | (scaled > 1), 1.0, scaled), mask)
+        tl.store(
+            spectrum + at, tl.where(((amplitude == high) & (extent > 0)) | (scaled > 1), 1.0, scaled), mask
+        )
         if has_variance != 0:
             tl.store(variance + at, tl.load(variance + at, mask, 0.0) * stretch * stretch, mask)
 
@@ -74,7 +79,8 @@ def _normalize(
 @kernel(warps=4)
 def _sum_upstream(
     first: tl.int64, spectrum: tl.tensor, variance: tl.tensor, state: tl.tensor,
-    grad_spectrum: tl.tensor, grad_variance: tl.tensor, has_grad_spectrum: tl.int32, has_grad_variance: tl.int32,
+    grad_spectrum: tl.tensor, grad_variance: tl.tensor,
+    has_grad_spectrum: tl.int32, has_grad_variance: tl.int32,
     sums: tl.tensor, batch: tl.int64, cell_count: tl.int64, parts: tl.int32, span: tl.int64,
     ROWS: tl.constexpr, CELLS: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -96,7 +102,9 @@ def _sum_upstream(
         highest += tl.where(value == 1, 1.0, 0.0)
     columns = (shift, stretch, lowest, highest)
     for column in tl.static_range(4):
-        tl.store(sums + (row * parts + part) * 4 + column, tl.sum(columns[column].to(tl.float64), 1), row < batch)
+        tl.store(
+            sums + (row * parts + part) * 4 + column, tl.sum(columns[column].to(tl.float64), 1), row < batch
+        )
 
 
 @triton.jit
@@ -116,7 +124,9 @@ def load_extreme_gradients(
     pointers, mask = sums + (row[:, None] * parts + part) * 4, live[:, None] & (part < parts)
     shift, stretch = tl.sum(tl.load(pointers, mask, 0.0), 1), tl.sum(tl.load(pointers + 1, mask, 0.0), 1)
     lowest, highest = tl.sum(tl.load(pointers + 2, mask, 0.0), 1), tl.sum(tl.load(pointers + 3, mask, 0.0), 1)
-    return ((stretch - shift) / tl.maximum(lowest, 1.0))[:, None], (-stretch / tl.maximum(highest, 1.0))[:, None]
+    return ((stretch - shift) / tl.maximum(lowest, 1.0))[:, None], (-stretch / tl.maximum(highest, 1.0))[
+        :, None
+    ]
 
 
 def _tiles(batch: int, cell_count: int) -> dict[str, int]:

@@ -14,7 +14,8 @@ from corf_fast.kernels.gpu.steering import TURN
 @kernel(warps=4)
 def _unfold(
     first: tl.int64, terms: tl.tensor, table: tl.tensor, grad_covariance: tl.tensor,
-    size: tl.int32, nx: tl.int32, all_lags: tl.int32, batch: tl.int64, ROWS: tl.constexpr, PAIRS: tl.constexpr,
+    size: tl.int32, nx: tl.int32, all_lags: tl.int32, batch: tl.int64,
+    ROWS: tl.constexpr, PAIRS: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program gives each of a tile of matrix entries the gradient of its lag."""
     entries = size.to(tl.int64) * size
@@ -76,7 +77,7 @@ def unfold(lags: Lags, gradients: Series, grad_covariance: Tensor) -> None:
 def move_elements(lags: Lags, moments: Series, gradients: Series, grad_elements: Tensor) -> None:
     """Write the gradient of the elements [N, 3], from two series of four channels."""
     batch = len(moments.terms) // 4
-    tiles = {"ROWS": tile(8, batch, 256), "ELEMENTS": tile(1, lags.size, 64), "PARTNERS": 16}
+    tiles = {"ROWS": tile(2, batch, 256), "ELEMENTS": tile(4, lags.size, 64), "PARTNERS": 16}
     programs = 3 * tiles_in(lags.size, tiles["ELEMENTS"])
     runs = split(batch, tiles["ROWS"], programs)
     partials = grad_elements.new_empty((runs.parts, lags.size, 3))

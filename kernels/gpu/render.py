@@ -11,7 +11,11 @@ from corf_fast.kernels.gpu.normalization import Upstream, normalize, upstream
 from corf_fast.kernels.gpu.pairs import move_elements, unfold
 from corf_fast.kernels.gpu.scan import scan, scan_backward
 from corf_fast.kernels.gpu.series import collect
-from corf_fast.kernels.gpu.streamed_variance import stream_variance, stream_variance_backward, streamed_scratch
+from corf_fast.kernels.gpu.streamed_variance import (
+    stream_variance,
+    stream_variance_backward,
+    streamed_scratch,
+)
 from corf_fast.kernels.job import RenderGradients, RenderJob, RenderResult, empty_gradients, empty_result
 
 # A batch whose series would take more than this runs in pieces. Splitting sums to fill the GPU adds up to
@@ -55,9 +59,11 @@ def render_backward(
     if grad_variance is None:
         gradients.variances.zero_()
     lags = list_lags(len(job.elements), job.nx, grad_variance is not None and job.nx > 0)
-    row_bytes = lags.all_lags * _BYTES_PER_LAG * (8 if needs[4] else 1)
+    row_bytes = lags.all_lags * _BYTES_PER_LAG * _channels(needs)
+    if needs[4]:  # The forward series is made again.
+        row_bytes *= 2
     if grad_variance is not None and job.nx == 0:
-        row_bytes += streamed_scratch(job)
+        row_bytes += streamed_scratch(job, _channels(needs))
     most = SCRATCH_BYTES // row_bytes
     if len(job.powers) <= most:
         _backward(job, lags, upstream(result, grad_spectrum, grad_variance), gradients, needs)
@@ -73,7 +79,9 @@ def render_backward(
         shared = len(directions) == 1
         own = RenderGradients(
             torch.empty_like(directions) if shared else directions,
-            *(gradient[rows] for gradient in gradients[1:4]),
+            gradients.powers[rows],
+            gradients.variances[rows],
+            gradients.covariance[rows],
             torch.empty_like(gradients.elements),
         )
         _backward(piece, lags, given, own, needs)
@@ -83,8 +91,15 @@ def render_backward(
     return gradients
 
 
-def _backward(job: RenderJob, lags: Lags, given: Upstream, gradients: RenderGradients, needs: list[bool]) -> None:
-    channels = 4 if needs[4] else 1
+def _channels(needs: list[bool]) -> int:
+    """The elements' gradient needs every sum weighted by x, y and z as well."""
+    return 4 if needs[4] else 1
+
+
+def _backward(
+    job: RenderJob, lags: Lags, given: Upstream, gradients: RenderGradients, needs: list[bool]
+) -> None:
+    channels = _channels(needs)
     series = collect(scan_backward(job, lags, given, channels), job.elements, lags)
     if any(needs[:3]):
         accumulate_backward(job, lags, series, gradients, needs)
@@ -94,7 +109,7 @@ def _backward(job: RenderJob, lags: Lags, given: Upstream, gradients: RenderGrad
         moments = collect(accumulate(job, lags, channels), job.elements, lags, job.covariance)
         move_elements(lags, moments, series, gradients.elements)
     if given.has_grad_variance and job.nx == 0 and (needs[0] or needs[2] or needs[4]):
-        stream_variance_backward(job, given, gradients, needs)
+        stream_variance_backward(job, given, channels, gradients, needs)
 
 
 def _pieces(job: RenderJob, most: int) -> Iterator[tuple[RenderJob, slice, slice]]:

@@ -1,8 +1,9 @@
 """From lags to cells, P(u) = Σ_l re_l cos(2π d_l·u) + im_l sin(2π d_l·u), and back.
 
 Both ways are matrix products whose phasors are made in registers, once for all the rows of a tile. They run
-in float32 first. The sum cancels at a null, so a tile that holds one is done again in float64, and only the
-doubtful cells take that result: a cell's precision never depends on the spectra beside it.
+in float32 first. The sum cancels at a null, so a tile that holds one runs in float64 as well. Going forward
+only its doubtful cells take that result, so that a cell's precision never depends on the spectra beside it.
+The loops over cells hoist nothing, because each precision's invariants would hold registers during the other.
 """
 
 import triton
@@ -65,7 +66,7 @@ def _scan(
     any_trusted = tl.max((trusted < float("inf")).to(tl.int32), 0) != 0
 
     low, high = tl.full((ROWS,), float("inf"), REAL), tl.full((ROWS,), 0, REAL)
-    for start in range(part * span, tl.minimum(part * span + span, cell_count), CELLS):
+    for start in tl.range(part * span, tl.minimum(part * span + span, cell_count), CELLS, disable_licm=True):
         cell = start + tl.arange(0, CELLS)
         units, gain = load_cells(cells, gains, cell_count, has_gain, cell)
         at, mask = row[:, None] * cell_count + cell[None, :], live[:, None] & (cell < cell_count)[None, :]
@@ -105,10 +106,11 @@ def _project(
     return dot(weights, tl.trans(cosine), re), dot(weights, tl.trans(sine), im)
 
 
-@kernel(warps=4)
+@kernel(warps=8)
 def _scan_backward(
     first: tl.int64, spectrum: tl.tensor, variance: tl.tensor, state: tl.tensor,
-    grad_spectrum: tl.tensor, grad_variance: tl.tensor, has_grad_spectrum: tl.int32, has_grad_variance: tl.int32,
+    grad_spectrum: tl.tensor, grad_variance: tl.tensor,
+    has_grad_spectrum: tl.int32, has_grad_variance: tl.int32,
     sums: tl.tensor, elements: tl.tensor, partials: tl.tensor,
     cells: tl.tensor, gains: tl.tensor, cell_count: tl.int64, has_gain: tl.int32,
     size: tl.int32, nx: tl.int32, power_lags: tl.int32, all_lags: tl.int32,
@@ -129,19 +131,21 @@ def _scan_backward(
 
     re, im = tl.full((ROWS, LAGS), 0, tl.float64), tl.full((ROWS, LAGS), 0, tl.float64)
     re32, im32 = tl.full((ROWS, LAGS), 0, tl.float32), tl.full((ROWS, LAGS), 0, tl.float32)
-    for start in range(part * span, tl.minimum(part * span + span, cell_count), CELLS):
+    for start in tl.range(part * span, tl.minimum(part * span + span, cell_count), CELLS, disable_licm=True):
         cell = start + tl.arange(0, CELLS)
         units, gain = load_cells(cells, gains, cell_count, has_gain, cell)
         at, mask = row[:, None] * cell_count + cell[None, :], live[:, None] & (cell < cell_count)[None, :]
         value = tl.load(spectrum + at, mask, 0.0)
         gradient = tl.load(grad_spectrum + at, only_if(has_grad_spectrum != 0, mask), 0.0)
         gradient += tl.where(value == 0, at_lowest.to(REAL), tl.where(value == 1, at_highest.to(REAL), 0.0))
-        doubtful = mask & (gain != 0)
+        exact = tl.full((), 1, tl.int32)
         if tl.float32 == REAL and any_trusted:
             rough, amplitude = power_gradient(value, gradient, 0.0, gain, scaling)
-            doubtful &= ~(amplitude * amplitude > trusted[:, None] * gain.to(tl.float32))
-            re32, im32 = _project(tl.where(doubtful, 0.0, rough), offsets, units, channel, re32, im32)
-        if tl.max(doubtful.to(tl.int32)) != 0:
+            safe = (gain == 0) | (amplitude * amplitude > trusted[:, None] * gain.to(tl.float32))
+            exact = tl.max((mask & ~safe).to(tl.int32))
+            if exact == 0:
+                re32, im32 = _project(rough, offsets, units, channel, re32, im32)
+        if exact != 0:
             if block * LAGS < power_lags:
                 varies = only_if(has_grad_variance != 0, mask)
                 response = tl.load(variance + at, varies, 0.0).to(tl.float64)
@@ -149,7 +153,7 @@ def _scan_backward(
                 weights = power_gradient(value.to(tl.float64), gradient, response, gain, scaling)[0]
             else:
                 weights = spread_gradient(spectrum, variance, grad_variance, at, mask, gain, scaling)
-            re, im = _project(tl.where(doubtful, weights, 0.0), offsets, units, channel, re, im)
+            re, im = _project(weights, offsets, units, channel, re, im)
     slot = (channel * batch + row) * parts + part
     store_terms(partials, slot, live, block * LAGS + tl.arange(0, LAGS), all_lags, re + re32, im + im32)
 
@@ -161,7 +165,9 @@ def scan(job: RenderJob, lags: Lags, series: Series, result: RenderResult) -> Te
     programs = tiles_in(batch, tiles["ROWS"])
     runs = split(cell_count, tiles["CELLS"], programs)
     extremes = result.spectrum.new_empty((batch, runs.parts, 2))
-    _scan(programs * runs.parts, *series, *result, extremes, *cell_arguments(job), *lags, batch, *runs, **tiles)
+    _scan(
+        programs * runs.parts, *series, *result, extremes, *cell_arguments(job), *lags, batch, *runs, **tiles
+    )
     return extremes
 
 
@@ -174,6 +180,16 @@ def scan_backward(job: RenderJob, lags: Lags, given: Upstream, channels: int) ->
     # One program collects a row's parts, so more of them would only move the wait there.
     runs = split(cell_count, tiles["CELLS"], programs, most=256)
     partials = sums.new_empty((channels * batch, runs.parts, 2, lags.all_lags))
-    arguments = (*given, sums, job.elements, partials, *cell_arguments(job), *lags, batch, sums.shape[1], *runs)
+    arguments = (
+        *given,
+        sums,
+        job.elements,
+        partials,
+        *cell_arguments(job),
+        *lags,
+        batch,
+        sums.shape[1],
+        *runs,
+    )
     _scan_backward(programs * runs.parts, *arguments, **tiles)
     return partials

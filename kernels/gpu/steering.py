@@ -4,11 +4,12 @@ A `Vectors` is the x, y and z of a block of points. Positions and lags are in wa
 """
 
 import math
+from typing import TypeAlias
 
 import triton
 import triton.language as tl
 
-Vectors = tuple[tl.tensor, tl.tensor, tl.tensor]
+Vectors: TypeAlias = tl.tuple
 
 TURN = tl.constexpr(2 * math.pi)
 # Taylor series of sin(πr/2) / r and cos(πr/2) in r². For |r| ≤ 1/2, 5 terms reach float32's precision
@@ -68,7 +69,7 @@ def cast_vectors(vectors: Vectors, DTYPE: tl.constexpr) -> Vectors:
 
 @triton.jit
 def load_arrivals(directions: tl.tensor, arrival: tl.tensor, mask: tl.tensor) -> tuple[Vectors, tl.tensor]:
-    """Rows `arrival` of directions [..., 3] as float64 unit vectors, and 1 / length. Both are 0 for padding."""
+    """Rows `arrival` of `directions` as float64 unit vectors, and 1 / length. Both are 0 for padding."""
     x, y, z = cast_vectors(load_vectors(directions + arrival * 3, 1, mask), tl.float64)
     squared = x * x + y * y + z * z
     shrink = tl.where(squared == 0, 0.0, 1 / tl.sqrt(squared))
@@ -88,4 +89,6 @@ def store_direction_gradient(
 @triton.jit
 def channel_factor(units: Vectors, channel: tl.tensor) -> tl.tensor:
     """1, u_x, u_y or u_z for channel 0 to 3. The last three give a sum's derivatives by its lags."""
-    return tl.where(channel < 2, tl.where(channel == 0, 1.0, units[0]), tl.where(channel == 2, units[1], units[2]))
+    return tl.where(
+        channel < 2, tl.where(channel == 0, 1.0, units[0]), tl.where(channel == 2, units[1], units[2])
+    )

@@ -4,6 +4,8 @@ Such an array has about N⁴ / 8 fourth-order lags, so Z is made a tile at a tim
 registers, and is used for all the rows of a tile, which share their directions.
 """
 
+from typing import TypeAlias
+
 import torch
 import triton
 import triton.language as tl
@@ -16,6 +18,7 @@ from corf_fast.kernels.gpu.state import COLUMNS, SPREAD_FLOOR
 from corf_fast.kernels.gpu.steering import (
     TURN,
     Vectors,
+    channel_factor,
     dot,
     load_arrivals,
     load_vectors,
@@ -24,7 +27,7 @@ from corf_fast.kernels.gpu.steering import (
 )
 from corf_fast.kernels.job import RenderGradients, RenderJob, RenderResult
 
-Complex = tuple[tl.tensor, tl.tensor]
+Complex: TypeAlias = tl.tuple
 
 
 @triton.jit
@@ -61,7 +64,9 @@ def _stream(
     ROWS: tl.constexpr, ARRIVALS: tl.constexpr, CELLS: tl.constexpr, ELEMENTS: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program streams all arrivals past one tile of rows and cells, whose amplitudes are written."""
-    which_set, row_tile, cell_tile = program_index(first, (cell_count + CELLS - 1) // CELLS, (group + ROWS - 1) // ROWS)
+    which_set, row_tile, cell_tile = program_index(
+        first, (cell_count + CELLS - 1) // CELLS, (group + ROWS - 1) // ROWS
+    )
     member, cell = row_tile * ROWS + tl.arange(0, ROWS), cell_tile * CELLS + tl.arange(0, CELLS)
     row, live = (which_set * group + member)[:, None], (member < group)[:, None]
     scanned, gain = load_cells(cells, gains, cell_count, has_gain, cell)
@@ -88,30 +93,28 @@ def _stream_backward(
     parts: tl.int32, span: tl.int64, element_tiles: tl.int32, need_geometry: tl.int32,
     ROWS: tl.constexpr, ARRIVALS: tl.constexpr, CELLS: tl.constexpr, ELEMENTS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A program streams one run of cells past one tile of rows, arrivals and elements.
+    """A program streams one run of cells past one tile of rows, arrivals and elements, for one channel.
 
     Z sums the phasors exp(j 2π p_n·(u_k - u)). With Y = 4 |Z|² Z Σ_rows v ∂L/∂Q, the gradient of one phase
-    is Im(Y · conj(phasor)). Summed over cells it moves the arrivals; the elements feel both sums.
+    is Im(Y · conj(phasor)). Channel 0 sums it over cells; the others weight it by a coordinate of u first,
+    which only the elements' gradient needs.
     """
     arrival_tiles, row_tiles = (count + ARRIVALS - 1) // ARRIVALS, (group + ROWS - 1) // ROWS
     outer, part, arrival_tile = program_index(first, arrival_tiles, parts)
-    element_tile, row_tile = outer % element_tiles, outer // element_tiles % row_tiles
-    which_set = outer // element_tiles // row_tiles
+    element_tile, tile_of_all = outer % element_tiles, outer // element_tiles
+    row_tile, which_set = tile_of_all % row_tiles, tile_of_all // row_tiles % sets
+    channel = tile_of_all // row_tiles // sets
     member, arrival = row_tile * ROWS + tl.arange(0, ROWS), arrival_tile * ARRIVALS + tl.arange(0, ARRIVALS)
     row, live = which_set * group + member, member < group
     n = element_tile * ELEMENTS + tl.arange(0, ELEMENTS)
-    positions = load_vectors(elements + n * 3, 1, n < size)
     units, shrink = load_arrivals(directions, which_set * count + arrival, arrival < count)
-    incoming = phasors(positions, units)
     own, owned = row[:, None] * count + arrival[None, :], live[:, None] & (arrival < count)[None, :]
-    weights = tl.load(variances + own, owned, 0.0).to(tl.float64)
     scaling = load_scaling(state, row, live)
 
     gradient = tl.full((ROWS, ARRIVALS), 0, tl.float64)
-    over_cells = (tl.full((ELEMENTS, ARRIVALS), 0, tl.float64), tl.full((ELEMENTS, ARRIVALS), 0, tl.float64))
-    zero = tl.full((ELEMENTS, CELLS), 0, tl.float64)
-    x, y, z = zero, zero, zero
-    for start in range(part * span, tl.minimum(part * span + span, cell_count), CELLS):
+    total = (tl.full((ARRIVALS, ELEMENTS), 0, tl.float64), tl.full((ARRIVALS, ELEMENTS), 0, tl.float64))
+    # Registers are scarcer here than arithmetic, so nothing is hoisted out of the loop.
+    for start in tl.range(part * span, tl.minimum(part * span + span, cell_count), CELLS, disable_licm=True):
         cell = start + tl.arange(0, CELLS)
         scanned, gain = load_cells(cells, gains, cell_count, has_gain, cell)
         at, mask = row[:, None] * cell_count + cell[None, :], live[:, None] & (cell < cell_count)[None, :]
@@ -120,41 +123,37 @@ def _stream_backward(
         power = re * re + im * im
         gradient = dot(grad_spread, tl.trans(power * power), gradient)
         if need_geometry != 0:
-            pull = 4 * power * dot(tl.trans(weights), grad_spread, tl.full((ARRIVALS, CELLS), 0, tl.float64))
-            re, im = re * pull, im * pull
-            cosine, sine = phasors(positions, scanned)
-            over_cells = _times_conjugate((cosine, -sine), (tl.trans(re), tl.trans(im)), over_cells)
-            over_arrivals = _times_conjugate(incoming, (re, im), (zero, zero))
-            by_cell = over_arrivals[0] * sine - over_arrivals[1] * cosine
-            x += by_cell * scanned[0][None, :]
-            y += by_cell * scanned[1][None, :]
-            z += by_cell * scanned[2][None, :]
+            weights = tl.trans(tl.load(variances + own, owned, 0.0).to(tl.float64))
+            pull = power * dot(weights, grad_spread, tl.full((ARRIVALS, CELLS), 0, tl.float64))
+            pull *= 4 * channel_factor(scanned, channel)[None, :]
+            scanning = phasors(scanned, load_vectors(elements + n * 3, 1, n < size))
+            total = _times_conjugate((re * pull, -im * pull), scanning, total)
 
-    if element_tile == 0:
+    if (channel == 0) & (element_tile == 0):
         tl.store(by_variances + part * sets * group * count + own, gradient, owned)
     if need_geometry != 0:
-        by_arrival = -over_cells[0] * incoming[1] - over_cells[1] * incoming[0]
-        slot = (row_tile * element_tiles + element_tile) * parts + part
-        slopes = (
-            tl.sum(by_arrival * positions[0][:, None], 0),
-            tl.sum(by_arrival * positions[1][:, None], 0),
-            tl.sum(by_arrival * positions[2][:, None], 0),
+        positions = load_vectors(elements + n * 3, 1, n < size)
+        cosine, sine = phasors(units, positions)
+        by_phase = -total[0] * sine - total[1] * cosine
+        if channel == 0:
+            slopes = [tl.sum(by_phase * position[None, :], 1) for position in positions]
+            slot = (row_tile * element_tiles + element_tile) * parts + part
+            pointers = by_directions + ((slot * sets + which_set) * count + arrival) * 3
+            store_direction_gradient(pointers, arrival < count, slopes, units, shrink)
+        pointers = (
+            by_elements + (((tile_of_all * parts + part) * arrival_tiles + arrival_tile) * size + n) * 3
         )
-        pointers = by_directions + ((slot * sets + which_set) * count + arrival) * 3
-        store_direction_gradient(pointers, arrival < count, slopes, units, shrink)
-        slot = ((which_set * row_tiles + row_tile) * parts + part) * arrival_tiles + arrival_tile
-        from_cells = (x, y, z)
         for axis in tl.static_range(3):
-            total = tl.sum(by_arrival * units[axis][None, :], 1) - tl.sum(from_cells[axis], 1)
-            tl.store(by_elements + (slot * size + n) * 3 + axis, total * TURN, n < size)
+            lever = tl.where(channel == 0, units[axis], tl.where(channel == axis + 1, -1.0, 0.0))
+            tl.store(pointers + axis, tl.sum(by_phase * lever[:, None], 0) * TURN, n < size)
 
 
-def _tiles(job: RenderJob, side: int) -> dict[str, int]:
+def _tiles(job: RenderJob, cell_side: int) -> dict[str, int]:
     _, group, count = arrival_sizes(job)
     return {
         "ROWS": tile(16, group, 64),
-        "ARRIVALS": tile(side, count, 256),
-        "CELLS": tile(side, job.cells.shape[1], 4096),
+        "ARRIVALS": tile(16, count, 256),
+        "CELLS": tile(cell_side, job.cells.shape[1], 4096),
         "ELEMENTS": 16,
     }
 
@@ -168,26 +167,28 @@ def stream_variance(job: RenderJob, result: RenderResult) -> None:
     _stream(programs, *tensors, *cell_arguments(job), len(job.elements), group, count, **tiles)
 
 
-def streamed_scratch(job: RenderJob) -> int:
+def streamed_scratch(job: RenderJob, channels: int) -> int:
     """Bytes of partial sums that `stream_variance_backward` needs for each spectrum of a large batch."""
     _, group, count = arrival_sizes(job)
-    return 8 * count * (1 + 6 * tiles_in(len(job.elements), 16) * tiles_in(group, 16) // group + 1)
+    # For each arrival: its variance's gradient, and three coordinates for it and for each channel's elements.
+    per_tile = 3 * (1 + channels) * tiles_in(len(job.elements), 16)
+    return 8 * count * (1 + tiles_in(per_tile * tiles_in(group, 16), group))
 
 
 def stream_variance_backward(
-    job: RenderJob, given: Upstream, gradients: RenderGradients, needs: list[bool]
+    job: RenderJob, given: Upstream, channels: int, gradients: RenderGradients, needs: list[bool]
 ) -> None:
     """Write the gradient of the variances, and add their share to those of directions and elements."""
     sets, group, count = sizes = arrival_sizes(job)
     tiles, size, geometry = _tiles(job, 16), len(job.elements), needs[0] or needs[4]
     row_tiles, arrival_tiles = tiles_in(group, tiles["ROWS"]), tiles_in(count, tiles["ARRIVALS"])
     element_tiles = tiles_in(size, tiles["ELEMENTS"]) if geometry else 1
-    programs = sets * row_tiles * element_tiles * arrival_tiles
+    programs = channels * sets * row_tiles * element_tiles * arrival_tiles
     runs = split(job.cells.shape[1], tiles["CELLS"], programs)
     slots = row_tiles * runs.parts * geometry
     by_variances = job.powers.new_empty((runs.parts, sets * group, count))
     by_directions = job.powers.new_empty((slots * element_tiles, sets, count, 3))
-    by_elements = job.elements.new_empty((slots * sets * arrival_tiles, size, 3))
+    by_elements = job.elements.new_empty((channels * slots * sets * arrival_tiles, size, 3))
     inputs = (job.directions, job.variances, job.elements, *given[:3], given.grad_variance)
     outputs = (by_variances, by_directions, by_elements)
     numbers = (size, *sizes, *runs, element_tiles, int(geometry))

@@ -1,0 +1,215 @@
+"""The kernels against the reference with the tiles that a GPU uses, at sizes that end inside a tile."""
+
+import math
+
+import pytest
+import torch
+
+from corf_fast.kernels import RenderJob, query_powers, render_job, spectrum_loss
+
+pytest.importorskip("triton")
+
+FIELDS = ("directions", "powers", "variances", "covariance", "elements")
+
+
+@pytest.fixture(autouse=True)
+def _poisoned_buffers(monkeypatch):
+    """A kernel that reads what no kernel wrote finds NaN there."""
+    torch.manual_seed(0)
+    new_empty = torch.Tensor.new_empty
+
+    def filled(self, *args, **kwargs):
+        tensor = new_empty(self, *args, **kwargs)
+        return tensor.fill_(math.nan) if tensor.is_floating_point() else tensor
+
+    monkeypatch.setattr(torch.Tensor, "new_empty", filled)
+
+
+def make_job(device, *, nx, size, sets=1, group=1, count=19, cells=70, real=torch.float32, extras=()):
+    double = {"dtype": torch.float64}
+    elements = torch.randn(size, 3, **double) * 0.6
+    if nx:
+        index = torch.arange(size)[:, None]
+        elements = (index % nx) * elements[0] + (index // nx) * elements[-1]
+    batch = sets * group
+    factor = torch.randn(batch, size, size, dtype=torch.complex128)
+    skewed = factor @ factor.mH + 0.1 * factor
+    job = RenderJob(
+        torch.randn(sets, count, 3, dtype=real),
+        torch.rand(batch, count, dtype=real),
+        torch.rand(batch, count, dtype=real) if "variance" in extras else None,
+        torch.view_as_real(skewed / size).clone() if "covariance" in extras else None,
+        elements,
+        torch.nn.functional.normalize(torch.randn(3, cells, **double), dim=0),
+        torch.rand(cells, **double) if "gain" in extras else None,
+        nx,
+        0,
+        "raw" not in extras,
+    )
+    return RenderJob._make(field.to(device) if torch.is_tensor(field) else field for field in job)
+
+
+def outputs_and_gradients(job, backend, fixed=False):
+    names = [n for n in FIELDS if getattr(job, n) is not None and not (n == "elements" and (job.nx or fixed))]
+    leaves = {name: getattr(job, name).clone().requires_grad_() for name in names}
+    spectrum, variance = render_job(job._replace(**leaves), backend)
+    outputs = {"spectrum": spectrum} if variance is None else {"spectrum": spectrum, "variance": variance}
+    probe = torch.arange(spectrum.numel(), device=spectrum.device).sin().view_as(spectrum)
+    # Scaled so that neither output's gradient hides the other's.
+    loss = sum((output * probe).sum() / output.detach().norm() for output in outputs.values())
+    return outputs | dict(zip(names, torch.autograd.grad(loss, list(leaves.values())), strict=True))
+
+
+def assert_agree(actual, expected, real):
+    for name, value in expected.items():
+        tolerance = 1e-10 if real == torch.float64 else 1e-4
+        assert actual[name].dtype == value.dtype
+        assert (actual[name] - value).norm() <= tolerance * value.norm(), name
+
+
+JOBS = {
+    "shared directions": {"nx": 4, "size": 16, "group": 17, "count": 19, "cells": 70},
+    "own directions": {
+        "nx": 3,
+        "size": 6,
+        "sets": 2,
+        "cells": 20,
+        "extras": ("variance", "gain", "covariance"),
+    },
+    "two blocks of lags": {"nx": 5, "size": 20, "cells": 20, "extras": ("covariance", "raw")},
+    "column": {"nx": 1, "size": 3, "cells": 20, "real": torch.float64, "extras": ("variance",)},
+    "long runs": {"nx": 2, "size": 2, "count": 150, "cells": 520},
+    "irregular": {"nx": 0, "size": 4, "sets": 2, "count": 3, "cells": 20, "extras": ("covariance", "gain")},
+    "streamed": {"nx": 0, "size": 3, "group": 17, "cells": 35, "extras": ("variance", "gain", "fixed")},
+    "two tiles of elements": {
+        **{"nx": 0, "size": 17, "count": 2, "cells": 17},
+        **{"real": torch.float64, "extras": ("variance", "covariance")},
+    },
+}
+
+
+@pytest.mark.parametrize("case", JOBS)
+def test_render_matches_the_reference(triton_device, case):
+    job = make_job(triton_device, **JOBS[case])
+    fixed = "fixed" in JOBS[case].get("extras", ())
+    assert_agree(*(outputs_and_gradients(job, name, fixed) for name in ("triton", "torch")), job.powers.dtype)
+
+
+@pytest.mark.parametrize(("sets", "group", "nx"), [(1, 3, 0), (3, 1, 2), (2, 3, 2)])
+def test_a_batch_in_pieces_matches_the_reference(triton_device, monkeypatch, sets, group, nx):
+    from corf_fast.kernels.gpu import launch, render
+
+    pieces = render._pieces
+    monkeypatch.setattr(launch, "WIDE_TILES", triton_device.type == "cpu")
+    monkeypatch.setattr(render, "SCRATCH_BYTES", 0)
+    monkeypatch.setattr(render, "_pieces", lambda job, most: pieces(job, 2))
+    job = make_job(
+        triton_device,
+        nx=nx,
+        size=2,
+        sets=sets,
+        group=group,
+        count=2,
+        cells=9,
+        extras=("variance", "covariance"),
+    )
+    assert_agree(outputs_and_gradients(job, "triton"), outputs_and_gradients(job, "torch"), torch.float32)
+
+
+def with_null(job):
+    """One source for each row, and the first cell 1e-5 rad from a null of the 4x1 array."""
+    elements = torch.zeros_like(job.elements)
+    elements[:, 0] = torch.arange(4) * 0.5
+    cells = job.cells.clone()
+    cells[:, 0] = cells.new_tensor([math.sin(math.pi / 6 + 1e-5), 0, math.cos(math.pi / 6 + 1e-5)])
+    directions = job.directions.clone()
+    directions[0, 0] = directions.new_tensor([0, 0, 1])
+    powers = job.powers.clone()
+    powers[0, 1:] = 0
+    return job._replace(directions=directions, powers=powers, elements=elements, cells=cells)
+
+
+def test_a_null_keeps_its_depth_and_leaves_its_neighbours_alone(triton_device):
+    job = with_null(make_job(triton_device, nx=4, size=4, group=2, count=5, extras=("raw",)))
+    actual, expected = (outputs_and_gradients(job, backend) for backend in ("triton", "torch"))
+    assert 0 < expected["spectrum"][0, 0] < 1e-4 * expected["spectrum"][0].max()
+    torch.testing.assert_close(actual["spectrum"], expected["spectrum"], rtol=1e-3, atol=0)
+    torch.testing.assert_close(actual["powers"][0, 0], expected["powers"][0, 0], rtol=1e-3, atol=0)
+    without_null, _ = render_job(job._replace(powers=job.powers[[1, 1]]), "triton")
+    assert torch.equal(without_null[1], actual["spectrum"][1])
+
+
+@pytest.mark.parametrize("wavelengths", [30, 3000])
+def test_long_baselines_keep_their_phase(triton_device, wavelengths):
+    job = make_job(triton_device, nx=0, size=3, count=2)
+    job = job._replace(elements=job.elements * wavelengths)
+    torch.testing.assert_close(render_job(job, "triton")[0], render_job(job, "torch")[0], rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-36, 1e36])
+def test_powers_at_the_ends_of_float32_give_the_same_picture(triton_device, scale):
+    job = make_job(triton_device, nx=4, size=16)
+    scaled, _ = render_job(job._replace(powers=job.powers * scale), "triton")
+    torch.testing.assert_close(scaled, render_job(job, "torch")[0], rtol=0, atol=1e-5)
+    assert (scaled.min(), scaled.max()) == (0, 1)
+
+
+def test_a_bad_cell_makes_a_normalised_spectrum_nan(triton_device):
+    """On a GPU the host does not check a list of directions."""
+    job = make_job(triton_device, nx=2, size=4)
+    job.cells[:, -1] = math.nan
+    assert render_job(job, "triton")[0].isnan().all()
+
+
+@pytest.mark.parametrize(("real", "shape"), [(torch.float32, (1, 23, 41)), (torch.float64, (2, 21, 5))])
+def test_loss_matches_the_reference(triton_device, real, shape):
+    prediction, target = torch.rand(2, *shape, dtype=real, device=triton_device)
+    target[:, :4] = 0
+    results = []
+    for backend in ("triton", "torch"):
+        loss = spectrum_loss(prediction.requires_grad_(), target, backend)
+        results.append({"loss": loss, "gradient": torch.autograd.grad(loss.sum(), prediction)[0]})
+    assert_agree(*results, real)
+    assert torch.equal(spectrum_loss(prediction.detach(), target, "triton"), results[0]["loss"])
+
+
+@pytest.mark.parametrize(("real", "width"), [(torch.float32, 35), (torch.float64, 3)])
+def test_head_matches_the_reference(triton_device, real, width):
+    shapes = {"anchors": (19, width), "queries": (9, width), "weights": (19, 2, width), "bias": (19, 2)}
+    inputs = [torch.randn(s, dtype=real, device=triton_device, requires_grad=True) for s in shapes.values()]
+    probe = torch.randn(9, 19, dtype=real, device=triton_device)
+    results = []
+    for backend in ("triton", "torch"):
+        powers = query_powers(*inputs, backend)
+        results.append(
+            {"powers": powers} | dict(zip(shapes, torch.autograd.grad(powers, inputs, probe), strict=True))
+        )
+    assert_agree(*results, real)
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+class TestAtFullSize:
+    @pytest.mark.parametrize("nx", [4, 0])
+    @pytest.mark.parametrize("extras", [(), ("variance",)])
+    def test_results_match_and_repeat_bit_for_bit(self, nx, extras):
+        job = make_job("cuda", nx=nx, size=16, group=40, count=4000, cells=3240, extras=extras)
+        first, second = (outputs_and_gradients(job, "triton") for _ in range(2))
+        assert_agree(first, outputs_and_gradients(job, "torch"), torch.float32)
+        assert all(torch.equal(first[name], second[name]) for name in first)
+
+    def test_a_render_can_be_captured_in_a_graph(self):
+        """Capture fails on any synchronisation with the host."""
+        job = make_job("cuda", nx=4, size=16, count=4000, cells=32400, extras=("variance",))
+        expected, graph = render_job(job, "triton"), torch.cuda.CUDAGraph()
+        with torch.cuda.graph(graph):
+            captured = render_job(job, "triton")
+        graph.replay()
+        assert all(map(torch.equal, captured, expected))
+
+    def test_an_output_past_two_billion_elements(self):
+        if torch.cuda.mem_get_info()[0] < 10 << 30:
+            pytest.skip("needs 10 GB of GPU memory")
+        job = make_job("cuda", nx=2, size=4, group=2100, count=2, cells=1 << 20)
+        expected, _ = render_job(job._replace(powers=job.powers[-1:]), "torch")
+        torch.testing.assert_close(render_job(job, "triton")[0][-1:], expected, rtol=0, atol=1e-4)
