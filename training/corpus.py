@@ -67,14 +67,10 @@ class Corpus:
 
     def __init__(self, folder: PathLike = "corpus") -> None:
         self.folder = Path(folder)
-        if not self.folder.is_dir():
-            raise FileNotFoundError(
-                f"there is no corpus at {folder}: use the repository's, or run `corf-fast simulate corpus`"
-            )
 
     def room(self, name: str, part: str = "rooms") -> CorpusRoom:
         """One room, such as "office-3", from the subfolder `part`."""
-        path = self.folder / part / (name + SCENE_SUFFIX)
+        path = self._subfolder(part) / (name + SCENE_SUFFIX)
         if not path.exists():
             raise FileNotFoundError(f"the corpus lacks {path}: run `corf-fast simulate corpus {self.folder}`")
         record = read_record(path)[1]
@@ -103,7 +99,14 @@ class Corpus:
         return self._part(f"materials/{shift}")
 
     def _part(self, part: str) -> list[CorpusRoom]:
-        names = sorted(path.stem for path in (self.folder / part).glob(f"[!.]*{SCENE_SUFFIX}"))
+        names = sorted(path.stem for path in self._subfolder(part).glob(f"[!.]*{SCENE_SUFFIX}"))
         if not names:
             raise FileNotFoundError(f"the corpus has no scenes in {self.folder / part}")
         return [self.room(name, part) for name in names]
+
+    def _subfolder(self, part: str) -> Path:
+        if not self.folder.is_dir():
+            raise FileNotFoundError(
+                f"there is no corpus at {self.folder}: use the repository's, or `corf-fast simulate corpus`"
+            )
+        return self.folder / part

@@ -9,20 +9,25 @@ import click
 from corf_fast import atomic
 from corf_fast.cli.options import PATH, overwrite_option
 
-# Each study's module in `corf_fast.training.evaluation`, and its function there.
+# Each study's module in `corf_fast.training`, and its function there.
 _STUDIES = {
-    "per-scene": ("accuracy", "per_scene"),
-    "variants": ("accuracy", "variants"),
-    "categories": ("accuracy", "categories"),
-    "unfamiliar": ("accuracy", "unfamiliar"),
-    "ablations": ("accuracy", "ablations"),
-    "lattice": ("accuracy", "lattice"),
-    "materials": ("accuracy", "materials"),
-    "reliability": ("reliability", "reliability"),
-    "swap": ("references", "swap"),
-    "budget": ("references", "budget"),
-    "beams": ("beam_search", "beam_search"),
-    "localisation": ("localisation", "localisation"),
+    "per-scene": ("evaluation.accuracy", "per_scene"),
+    "variants": ("evaluation.accuracy", "variants"),
+    "categories": ("evaluation.accuracy", "categories"),
+    "unfamiliar": ("evaluation.accuracy", "unfamiliar"),
+    "ablations": ("evaluation.accuracy", "ablations"),
+    "lattice": ("evaluation.accuracy", "lattice"),
+    "materials": ("evaluation.accuracy", "materials"),
+    "reliability": ("evaluation.reliability", "reliability"),
+    "swap": ("evaluation.references", "swap"),
+    "budget": ("evaluation.references", "budget"),
+    "beams": ("evaluation.beam_search", "beam_search"),
+    "localisation": ("evaluation.localisation", "localisation"),
+    "adapt-rooms": ("adaptation_studies.rooms", "rooms"),
+    "adapt-positions": ("adaptation_studies.rooms", "position_errors"),
+    "adapt-arrays": ("adaptation_studies.arrays", "arrays"),
+    "adapt-measured": ("adaptation_studies.measured", "interpolation"),
+    "adapt-methods": ("adaptation_studies.measured", "methods"),
 }
 
 
@@ -46,6 +51,7 @@ _STUDIES = {
 )
 @click.option("--queries", type=click.IntRange(min=1), help="Score only this many test rows of each room.")
 @click.option("--adapt", metavar="METHOD", help="Add the adapted model to a protocol's table.")
+@click.option("--scene", metavar="PATH", help="The measured scene of the studies that take one.")
 @overwrite_option
 def command(
     studies: tuple[str, ...],
@@ -57,6 +63,7 @@ def command(
     references: int,
     queries: int | None,
     adapt: str | None,
+    scene: str | None,
     overwrite: bool,
 ) -> None:
     """Run protocols and studies on the corpus, training each fold's model unless checkpoints are given.
@@ -74,6 +81,13 @@ def command(
     budget        1 to 128 references
     beams         beam loss, with fixed and reliability-aware probing
     localisation  a direction finder trained on synthesized spectra
+
+    \b
+    adapt-rooms      automatic adaptation in unseen rooms
+    adapt-positions  the same, with misplaced references
+    adapt-arrays     calibrating wrongly specified arrays
+    adapt-measured   automatic adaptation against interpolation, on --scene
+    adapt-methods    every adaptation method, on --scene
     """
     if checkpoints and config:
         raise click.UsageError("--checkpoints trains nothing, so --config cannot go with it")
@@ -83,7 +97,7 @@ def command(
     from corf_fast.training.evaluation.models import Checkpoints, Trainings
     from corf_fast.training.evaluation.report import SUFFIXES
 
-    corpus, settings = Corpus(folder), Settings(folds, references, queries, adapt)
+    corpus, settings = Corpus(folder), Settings(folds, references, queries, adapt, scene)
     models = (
         Checkpoints(checkpoints)
         if checkpoints
@@ -96,6 +110,6 @@ def command(
             atomic.check_new_file(out / (study + suffix), overwrite=overwrite)
     for study in dict.fromkeys(studies):
         module, function = _STUDIES[study]
-        report = getattr(import_module(f"corf_fast.training.evaluation.{module}"), function)(experiment)
+        report = getattr(import_module(f"corf_fast.training.{module}"), function)(experiment)
         report.write(out / study, asdict(settings), overwrite=overwrite)
         click.echo(f"{report.markdown()}Wrote {out / study}{', '.join(SUFFIXES)}\n")

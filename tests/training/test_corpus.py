@@ -67,7 +67,7 @@ def test_the_first_format_still_opens():
 
 def test_what_is_missing_or_newer_is_named(tmp_path):
     with pytest.raises(FileNotFoundError, match="corf-fast simulate corpus"):
-        Corpus(tmp_path / "absent")
+        Corpus(tmp_path / "absent").training()
     with pytest.raises(FileNotFoundError, match="office-1"):
         Corpus(tmp_path).room("office-1")
     with pytest.raises(FileNotFoundError, match="unfamiliar"):

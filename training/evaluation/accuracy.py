@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean, stdev
 
+from corf_fast.adaptation import adapt
 from corf_fast.metrics import Scores
 from corf_fast.training.corpus import FOLDS, MATERIAL_SHIFTS, ROOMS
 from corf_fast.training.evaluation.experiment import (
@@ -50,8 +51,6 @@ def score_table(title: str, means: Means) -> Table:
 def _room_means(case: Case, method: str | None) -> Means:
     scores, trial = case.scores(), case.trial
     if method:
-        from corf_fast.adaptation import adapt
-
         scores[f"{MODEL}, adapted ({method})"] = trial.scores(
             trial.predictor(adapt(case.field, trial.scene, method))
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from corf_fast.adaptation import METHODS
 from corf_fast.metrics import Scores
 from corf_fast.model import CoRF, Field
 from corf_fast.progress import progress
@@ -27,14 +28,18 @@ class Settings:
         references: how many of a room's training rows the model is conditioned on.
         queries: score only this many test rows of each room, which are in random order.
         adapt: a method of `corf_fast.adapt`, shown as one more row of the accuracy tables.
+        scene: the path of a measured scene, for the studies that run on one and not on the corpus.
     """
 
     folds: tuple[str, ...] = ()
     references: int = 32
     queries: int | None = None
     adapt: str | None = None
+    scene: str | None = None
 
     def __post_init__(self) -> None:
+        if self.adapt is not None and self.adapt not in METHODS:
+            raise ValueError(f"there is no adaptation {self.adapt!r}; choose one of {', '.join(METHODS)}")
         for fold in self.folds:
             if fold not in FOLDS and fold not in ROOMS:
                 raise ValueError(

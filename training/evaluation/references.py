@@ -33,7 +33,8 @@ def with_spectra_of(donor: Scene, case: Case) -> Field:
     own roll. Otherwise a loss would show only that the two arrays hang differently.
     """
     frame = case.field.frame
-    images = reference_images(donor, Frame.of(donor).to(frame.scale), case.model.config)
+    upright = Frame.of(donor, donor.reference).to(frame.scale)
+    images = reference_images(donor, donor.reference, upright, case.model.config)
     return case.model(case.trial.scene, frame, images)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import torch
@@ -61,7 +61,7 @@ class Trial:
         return [measure(predict(batch), self.scene.spectra[batch]) for batch in batches]
 
     def scores(self, predict: Predictor) -> Scores:
-        return Scores.concatenate(self.compare(predict, lambda *pair: score(*pair, self.scene.grid)))
+        return Scores.concatenate(self.compare(predict, partial(score, grid=self.scene.grid)))
 
     def mean_psnr(self, predict: Predictor, rows: Tensor | None = None) -> float:
         """Many times cheaper than `scores`, whose time goes to SSIM."""

@@ -58,7 +58,7 @@ def unfamiliar_room(walls: str, count: int, rng: np.random.Generator) -> Room:
     discs = [(receiver[:2], 0.7, 0.0)]
     for _ in range(round(length * width / 3)):
         *extent, top, slab, closed = _PIECES[rng.integers(len(_PIECES))]
-        radius = float(np.hypot(*extent))
+        radius = float(np.hypot(extent[0], extent[1]))
         centre = rng.uniform(-1, 1, 2) * (half - radius - 0.05)
         outline = centre + (_SIGNS * extent) @ _turn(rng.uniform(0, 180))[:2, :2]
         if all(np.linalg.norm(centre - other) > radius + reach + 0.2 for other, reach, _ in discs):
