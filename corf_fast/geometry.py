@@ -60,15 +60,18 @@ class AntennaArray:
         self._live = given.requires_grad or watched((given,))
         self._positions, self._nx, self._aligned = given, 0, False
         self._order: list[int] | None = None
+        self._rendered = given  # In the kernels' order.
         if self._live:
             return
         with torch.inference_mode(False):
-            self._positions = given.to("cpu", torch.float64, copy=True)
+            self._rendered = self._positions = given.to("cpu", torch.float64, copy=True)
         if not self._positions.isfinite().all():
             raise ValueError("positions must be finite, but hold NaN or infinity")
         if lattice := find_lattice(self._positions.numpy(), exact=given.dtype == torch.float64):
             self._nx, self._aligned = lattice.nx, lattice.aligned
             self._order = None if lattice.order == sorted(lattice.order) else lattice.order
+            with torch.inference_mode(False):
+                self._rendered = torch.from_numpy(lattice.points)
 
     @classmethod
     def rectangular(

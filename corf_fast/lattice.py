@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from corf_fast.kernels.job import MAX_LATTICE_SIDE
 
 # Share of the aperture by which an element may miss its lattice point: the rounding of float32 positions.
-_TOLERANCE = 2e-7
+_TOLERANCE = 3e-7
 
 
 class Lattice(NamedTuple):
@@ -18,6 +18,8 @@ class Lattice(NamedTuple):
     order: list[int]
     aligned: bool
     """Whether e1 lies along x and e2 along y."""
+    points: NDArray[np.float64]
+    """[N, 3]: those places, free of the positions' rounding."""
 
 
 def find_lattice(positions: NDArray[np.float64], exact: bool) -> Lattice | None:
@@ -33,11 +35,15 @@ def find_lattice(positions: NDArray[np.float64], exact: bool) -> Lattice | None:
     sides = [nx for nx in range(1, count + 1) if count % nx == 0 and max(nx, count // nx) <= MAX_LATTICE_SIDE]
     found = []
     for order in (by_rows, np.arange(count)):
-        offsets = positions[order] - positions[order[0]]
+        ordered = positions[order]
         for nx in sides:
-            step_x, step_y = offsets[1 % nx], offsets[nx % count]
-            rows, columns = np.divmod(np.arange(count), nx)
-            if np.abs(offsets - np.outer(columns, step_x) - np.outer(rows, step_y)).max() <= tolerance:
-                aligned = bool(np.abs([*step_x[1:], *step_y[::2]]).max() <= tolerance)
-                found.append(Lattice(nx, order.tolist(), aligned))
-    return max(found, key=lambda lattice: lattice.aligned, default=None)
+            steps = (ordered[[nx - 1, count - nx]] - ordered[0]) / np.maximum(
+                [[nx - 1], [count // nx - 1]], 1
+            )
+            indices = np.stack(np.divmod(np.arange(count), nx)[::-1], 1)
+            for aligned, kept in ((True, steps * np.eye(2, 3)), (False, steps)):
+                points = ordered[0] + indices @ kept
+                if np.abs(points - ordered).max() <= tolerance:
+                    found.append(Lattice(nx, order.tolist(), aligned, points))
+    # A line of elements also fits as several rows laid end to end, which would take more lags.
+    return max(found, key=lambda lattice: (lattice.aligned, abs(lattice.nx**2 - count)), default=None)

@@ -41,8 +41,7 @@ def prepare(array: AntennaArray, grid: AngularGrid | TensorLike, device: torch.d
 
 def _build(array: AntennaArray, grid: AngularGrid | TensorLike, device: torch.device) -> Scan:
     real = torch.float32 if device.type == "mps" else torch.float64
-    positions = array._positions if array._order is None else array._positions[array._order]
-    positions = positions.to(device, real)
+    positions = array._rendered.to(device, real)
     # A spectrum does not depend on the origin, and phases are most accurate about the centre.
     elements = (positions - positions.detach().mean(0)) / array.wavelength
     if isinstance(grid, AngularGrid):

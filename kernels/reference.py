@@ -91,8 +91,8 @@ def _poison(weights: Tensor, padding: Tensor) -> Tensor:
 
 
 def _above_floor(values: Tensor, largest: Tensor) -> Tensor:
-    """0 in place of rounding error. Multiplying, rather than selecting, keeps NaN."""
-    return values * (values > NULL_FLOOR * largest) + 0.0 * (values + largest).detach().abs()
+    """0 in place of rounding error, with the gradient unchanged. Multiplying, not selecting, keeps NaN."""
+    return values - (values * (values <= NULL_FLOOR * largest) + 0.0 * largest).detach()
 
 
 def _root(values: Tensor) -> Tensor:

@@ -1,0 +1,71 @@
+// What the Python module hands to the kernels. `../job.py` gives every shape and meaning.
+#pragma once
+
+#include <cstdint>
+
+namespace corf {
+
+using Index = std::int64_t;
+
+// One row of `RenderResult.state`.
+struct Level {
+    double low, high;  // The extreme amplitudes, in units of sqrt(scale). NaN for a bad input.
+    double scale;      // N times the covariance's trace, which no cell's power exceeds.
+    double precise;    // 1 if the spectrum was computed in double precision.
+};
+
+// `void` points to double if `doubles` is set, else to float. An absent tensor is null.
+struct RenderJob {
+    int threads;
+    bool doubles;
+    Index sets, batch, arrival_count, element_count, cell_count, nx, fold;
+    bool normalize;
+    double null_floor, flat_range;
+    const void *directions, *powers, *variances;
+    const double *covariance, *elements, *cells, *gain;
+    void *spectrum, *variance;
+    Level* state;
+
+    Index set_of(Index row) const { return row / (batch / sets); }
+};
+
+struct RenderGradients {
+    const void *spectrum, *variance;
+    void *directions, *powers, *variances;
+    double *covariance, *elements;
+};
+
+struct LossJob {
+    int threads;
+    bool doubles;
+    Index batch, height, width;
+    const void *prediction, *target;
+    void *loss, *gradient;
+};
+
+struct HeadJob {
+    int threads;
+    bool doubles;
+    Index anchors, queries, width;
+    const void *anchor_terms, *query_terms, *weights, *bias;
+};
+
+struct HeadGradients {
+    const void* powers;
+    void *anchor_terms, *query_terms, *weights, *bias;
+};
+
+// `kernels.cpp` is compiled once for each instruction set, and each copy defines one of these.
+struct Kernels {
+    void (*render_forward)(const RenderJob&);
+    void (*render_backward)(const RenderJob&, const RenderGradients&);
+    void (*loss_forward)(const LossJob&);
+    void (*head_forward)(const HeadJob&, void* powers);
+    void (*head_backward)(const HeadJob&, const HeadGradients&);
+};
+
+namespace portable { extern const Kernels kernels; }
+namespace avx2 { extern const Kernels kernels; }
+namespace avx512 { extern const Kernels kernels; }
+
+}  // namespace corf

@@ -1,0 +1,281 @@
+// The backward render: the forward steps transposed, each spectrum in the precision that it was rendered in.
+//
+// For each group, the outputs' gradients become weights on the cells, which `unscan` reduces to a few
+// coefficients. Those of many spectra then meet the arrivals together in `distribute`. Amplitudes are
+// recovered from the saved outputs, so nothing is scanned twice.
+#pragma once
+
+#include "plan.hpp"
+
+namespace corf::CORF_ISA {
+
+// The gradient with respect to each cell's power, in units of 1 / scale, and to its variance sum, in units of
+// (factor / scale)², for a group of spectra.
+template <class Io, class T> class CellGradients {
+  public:
+    CellGradients(const RenderJob& job, const RenderGradients& gradients, Rows rows, int threads)
+        : power(rows.count * job.cell_count), spread(gradients.variance ? rows.count * job.cell_count : 0),
+          job_(job), gradients_(gradients) {
+        const Index cells = job.cell_count, blocks = round_up(ceil_div(cells, 8192), 2);
+        Scratch<Totals> totals(rows.count * blocks);
+        const auto sum_block = [&](Index i) { totals[i] = sum(rows[i / blocks] * cells, share(cells, blocks, i % blocks)); };
+        const auto weigh_block = [&](Index i) {
+            const Index row = i / blocks;
+            Totals all{};
+            for (Index block = 0; job.normalize && block < blocks; ++block) {
+                for (int j = 0; j < 4; ++j) all[j] += totals[row * blocks + block][j];
+            }
+            weigh(rows[row], row * cells, all, share(cells, blocks, i % blocks));
+        };
+        // Alone, a thread finishes each spectrum while it is in the cache.
+        const Index step = threads == 1 ? blocks : rows.count * blocks, tasks = std::min<Index>(threads, step);
+        for (Index first = 0; first < rows.count * blocks; first += step) {
+            const auto each_block = [&](const auto& body) {
+                parallel_for(threads, tasks, [&](Index task) {
+                    const Span span = share(step, tasks, task);
+                    for (Index i = span.begin; i < span.end; ++i) body(first + i);
+                });
+            };
+            if (job.normalize) each_block(sum_block);
+            each_block(weigh_block);
+        }
+    }
+
+    Scratch<T> power, spread;
+
+  private:
+    // Σ G, Σ G S + 2 G_v V, and how many cells share the minimum and the maximum.
+    using Totals = std::array<double, 4>;
+
+    struct Inputs {
+        const Io *spectrum, *variance, *grad_spectrum, *grad_variance;
+    };
+    Inputs inputs(Index offset) const {
+        const auto at = [&](const void* values) { return values ? static_cast<const Io*>(values) + offset : nullptr; };
+        return {at(job_.spectrum), at(job_.variance), at(gradients_.spectrum), at(gradients_.variance)};
+    }
+
+    CORF_NOINLINE Totals sum(Index offset, Span span) const {
+        const Inputs in = inputs(offset);
+        Vec<T> plain{}, weighted{}, lows{}, highs{};
+        for_vectors<T>(span.begin, span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+            const Vec<T> output = first_lanes(load<T>(in.spectrum + c, 0, lanes), lanes, splat(T(0.5)));
+            lows = output == 0 ? lows + 1 : lows;
+            highs = output == 1 ? highs + 1 : highs;
+            if (in.grad_spectrum) {
+                const Vec<T> gradient = load<T>(in.grad_spectrum + c, 0, lanes);
+                plain += gradient, weighted += gradient * output;
+            }
+            if (kIsDouble<T> && in.grad_variance)
+                weighted += 2 * load<T>(in.grad_variance + c, 0, lanes) * load<T>(in.variance + c, 0, lanes);
+        });
+        return {sum_lanes(plain), sum_lanes(weighted), sum_lanes(lows), sum_lanes(highs)};
+    }
+
+    CORF_NOINLINE void weigh(Index row, Index place, const Totals& totals, Span span) const {
+        const Inputs in = inputs(row * job_.cell_count);
+        T *const powers = power + place, *const spreads = in.grad_variance ? spread + place : nullptr;
+        const Normalization output(job_, job_.state[row]);
+        if (!(output.factor > 0)) {
+            for (T* values : {powers, spreads}) {
+                if (values) std::fill(values + span.begin, values + span.end, T(output.factor));
+            }
+            return;
+        }
+        // The cells that hold an extreme share its gradient. The halves come from dS/dP = g / 2S.
+        const T half = T(output.factor / 2), offset = T(output.offset), extent = T(1 / output.factor);
+        const T to_low = half * T((totals[1] - totals[0]) / std::max(totals[2], 1.0));
+        const T to_high = half * T(-totals[1] / std::max(totals[3], 1.0));
+        const T least = std::sqrt(kSmallest<T>);
+        const double* const gains = job_.gain;
+        for_vectors<T>(span.begin, span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+            const Vec<T> value = load<T>(in.spectrum + c, 0, lanes), amplitude = offset + value * extent;
+            const Vec<T> reciprocal = amplitude > least ? inverse(amplitude) : Vec<T>{};
+            const Vec<T> slope = gains ? reciprocal * load<T>(gains + c, 0, lanes) : reciprocal;
+            Vec<T> gradient = in.grad_spectrum ? load<T>(in.grad_spectrum + c, 0, lanes) * half : Vec<T>{};
+            gradient = value == 0 ? gradient + to_low : gradient;
+            gradient = value == 1 ? gradient + to_high : gradient;
+            if (kIsDouble<T> && spreads) {
+                const Vec<T> grad_variance = load<T>(in.grad_variance + c, 0, lanes);
+                gradient -= grad_variance * load<T>(in.variance + c, 0, lanes) * reciprocal;
+                store(spreads + c, grad_variance * slope * slope * T(0.25), 0, lanes);
+            }
+            store(powers + c, gradient * slope, 0, lanes);
+        });
+    }
+
+    const RenderJob& job_;
+    const RenderGradients& gradients_;
+};
+
+// A slab is as many spectra as have their coefficients in memory at once.
+template <class Plan> class BackwardSlab {
+    using Io = typename Plan::Io;
+    using T = typename Plan::T;
+
+  public:
+    static Index capacity(const Plan& plan) {
+        return std::max<Index>((4 << 20) / (plan.features * 4 * Index(sizeof(T))), plan.threads);
+    }
+
+    BackwardSlab(const Plan& plan, const RenderGradients& gradients, Rows rows)
+        : plan_(plan), job_(plan.job), gradients_(gradients), rows_(rows),
+          layers_(gradients.directions ? 1 + Plan::Basis::kAxes : 1), spreads_(plan.uncertain && gradients.variance),
+          power_terms_(rows.count * layers_ * plan.basis.size()),
+          spread_terms_(plan.fourth ? rows.count * layers_ * plan.fourth->size() : 0),
+          element_terms_(gradients.elements ? rows.count * job_.element_count * 3 : 0) {}
+
+    void run() {
+        element_terms_.zero();
+        plan_.for_each_group(rows_.count, [&](Span span, int threads) { reduce_cells(span, threads); });
+        Io* const grad_directions = static_cast<Io*>(gradients_.directions);
+        if (gradients_.powers || grad_directions) {
+            distribute<T>(job_, plan_.basis, plan_.threads, rows_, power_terms_.data(), static_cast<const Io*>(job_.powers),
+                          static_cast<Io*>(gradients_.powers), grad_directions);
+        }
+        if constexpr (kIsDouble<T> && Plan::kRegular) {
+            if (spreads_ && (gradients_.variances || grad_directions)) {
+                distribute<T>(job_, *plan_.fourth, plan_.threads, rows_, spread_terms_.data(),
+                              static_cast<const Io*>(job_.variances), static_cast<Io*>(gradients_.variances), grad_directions);
+            }
+        }
+        for (Index i = 0; gradients_.elements && i < rows_.count * job_.element_count * 3; ++i)
+            gradients_.elements[i % (job_.element_count * 3)] += element_terms_[i];
+    }
+
+  private:
+    void reduce_cells(Span span, int threads) const {
+        const Rows rows = rows_.part(span);
+        const CellGradients<Io, T> cells(job_, gradients_, rows, threads);
+        const Index size = plan_.basis.size();
+        const int depth = gradients_.elements ? 4 : 1;
+        Scratch<double> moments(rows.count * depth * size);
+        unscan<T>(plan_.basis, plan_.grid, threads, rows.count, cells.power.data(), depth, moments);
+        for (int row = 0; row < rows.count; ++row) {
+            const double scale = job_.state[rows[row]].scale;
+            for (Index f = 0; f < depth * size; ++f) moments[row * depth * size + f] /= scale;
+            if (gradients_.covariance) write_covariance_gradient(rows[row], moments + row * depth * size);
+        }
+        if constexpr (!Plan::kRegular) {
+            if (gradients_.elements) add_element_terms(span, threads, moments);
+        }
+        for (int row = 0; row < rows.count; ++row)
+            keep(plan_.basis, moments + row * depth * size, power_terms_ + (span.begin + row) * layers_ * size);
+        if constexpr (kIsDouble<T>) {
+            if (spreads_ && plan_.streamed) stream_spreads(rows, threads, cells.spread);
+            else if (spreads_) reduce_spreads(span, threads, cells.spread);
+        }
+    }
+
+    // Turns the cells' moments into the coefficients that `distribute` takes.
+    template <class Basis> void keep(const Basis& basis, double* moments, T* terms) const {
+        basis.apply_weights(moments);
+        std::copy_n(moments, basis.size(), terms);
+        for (int i = 0; i + 1 < layers_; ++i) basis.differentiate(moments, i, terms + (i + 1) * basis.size());
+    }
+
+    void write_covariance_gradient(Index row, const double* moments) const {
+        const Index entries = job_.element_count * job_.element_count * 2;
+        double* const gradient = gradients_.covariance + row * entries;
+        std::fill_n(gradient, entries, 0.0);
+        plan_.basis.for_covariance_terms([&](Index entry, Index f, double sign) { gradient[entry] += sign * moments[f]; });
+    }
+
+    // The loss varies as Σ_f c_f A_f over the arrivals' coefficients c and the cells' moments A. Moving an
+    // element turns both, at rates that are the same sums weighted by x, y and z.
+    void add_element_terms(Span span, int threads, const double* moments) const {
+        const Rows rows = rows_.part(span);
+        const Index size = plan_.basis.size();
+        Scratch<double> coefficients(rows.count * 4 * size);
+        plan_.power_coefficients(rows, threads, 4, coefficients);
+        for (int row = 0; row < rows.count; ++row) {
+            const double *c = coefficients + row * 4 * size, *a = moments + row * 4 * size;
+            double* const gradient = element_terms_ + (span.begin + row) * job_.element_count * 3;
+            plan_.basis.for_pairs([&](Index n, Index m, Index f) {
+                for (int i = 0; i < 3; ++i) {
+                    const Index g = (i + 1) * size + f;
+                    const double slope = 2 * kPi * (c[g] * a[f + 1] - c[g + 1] * a[f] + c[f + 1] * a[g] - c[f] * a[g + 1]);
+                    gradient[3 * n + i] += slope, gradient[3 * m + i] -= slope;
+                }
+            });
+        }
+    }
+
+    double spread_unit(Index row) const {
+        const double unit = Normalization(job_, job_.state[row]).factor / job_.state[row].scale;
+        return unit * unit;
+    }
+
+    void reduce_spreads(Span span, int threads, const T* weights) const {
+        const Rows rows = rows_.part(span);
+        const Index size = plan_.fourth->size();
+        Scratch<double> moments(rows.count * size);
+        unscan<T>(*plan_.fourth, plan_.grid, threads, rows.count, weights, 1, moments);
+        for (int row = 0; row < rows.count; ++row) {
+            const double unit = spread_unit(rows[row]);
+            for (Index f = 0; f < size; ++f) moments[row * size + f] *= unit;
+            keep(*plan_.fourth, moments + row * size, spread_terms_ + (span.begin + row) * layers_ * size);
+        }
+    }
+
+    void stream_spreads(Rows rows, int threads, const T* weights) const {
+        const Index count = job_.arrival_count, cell_count = job_.cell_count;
+        for (int first = 0, end; count && first < rows.count; first = end) {
+            end = rows.same_set_end(job_, first);
+            const Rows set = rows.part({first, end});
+            const UncertainArrivals<Io> arrivals(job_, set);
+            const Quartic<Io> quartic(job_, threads, set.count);
+            Scratch<Io> narrowed(set.count * cell_count);
+            std::copy_n(weights + first * cell_count, set.count * cell_count, narrowed.data());
+            const WeightedPoints<Io> cells{job_.cells, cell_count, narrowed};
+
+            double factors[kMaxRows];
+            for (int row = 0; row < set.count; ++row) factors[row] = spread_unit(set[row]);
+            if (gradients_.variances) {
+                Io* values[kMaxRows];
+                for (int row = 0; row < set.count; ++row) values[row] = static_cast<Io*>(gradients_.variances) + set[row] * count;
+                quartic.sums(arrivals.points(), cells, factors, values);
+            }
+            for (int row = 0; row < set.count; ++row) factors[row] *= arrivals.totals[row];
+            if (gradients_.elements) quartic.gradients(cells, arrivals.points(), factors, nullptr, gradients_.elements);
+            if (gradients_.elements || gradients_.directions) {
+                Scratch<double> grad_units(3 * count);
+                quartic.gradients(arrivals.points(), cells, factors, grad_units, gradients_.elements);
+                if (gradients_.directions) add_unit_gradient(set[0], grad_units);
+            }
+        }
+    }
+
+    void add_unit_gradient(Index row, const double* grad_units) const {
+        const Index count = job_.arrival_count;
+        for (Index chunk = 0; chunk < Run<double>::chunks(count); ++chunk) {
+            const Arrivals<double> arrivals(directions_of<Io>(job_, row), count, chunk);
+            Strip<double> pull[3];
+            for (int i = 0; i < 3; ++i) arrivals.run.read(grad_units + i * count, pull[i]);
+            add_direction_gradient(arrivals, pull, static_cast<Io*>(gradients_.directions) + job_.set_of(row) * count * 3);
+        }
+    }
+
+    const Plan& plan_;
+    const RenderJob& job_;
+    const RenderGradients& gradients_;
+    Rows rows_;
+    int layers_;
+    bool spreads_;
+    Scratch<T> power_terms_, spread_terms_;
+    Scratch<double> element_terms_;
+};
+
+inline void render_backward(const RenderJob& job, const RenderGradients& gradients) {
+    const Index row_bytes = job.arrival_count * (job.doubles ? sizeof(double) : sizeof(float));
+    if (gradients.directions) std::memset(gradients.directions, 0, job.sets * 3 * row_bytes);
+    if (gradients.variances && !gradients.variance) std::memset(gradients.variances, 0, job.batch * row_bytes);
+    if (gradients.elements) std::fill_n(gradients.elements, job.element_count * 3, 0.0);
+    for_each_precision(job, [&](const auto& plan, Rows rows) {
+        using Slab = BackwardSlab<std::decay_t<decltype(plan)>>;
+        const Index slabs = ceil_div(rows.count, Slab::capacity(plan));
+        for (Index slab = 0; slab < slabs; ++slab) Slab(plan, gradients, rows.part(share(rows.count, slabs, slab))).run();
+    });
+}
+
+}  // namespace corf::CORF_ISA

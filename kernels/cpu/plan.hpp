@@ -1,0 +1,102 @@
+// What the forward and backward passes of a render share: the choice of basis, precision and group size.
+#pragma once
+
+#include <optional>
+
+#include "quartic.hpp"
+
+namespace corf::CORF_ISA {
+
+// Io is the tensors' type and T the type of the sums.
+template <class IoType, class Real, template <class> class BasisOf> struct Plan {
+    using Io = IoType;
+    using T = Real;
+    using Basis = BasisOf<T>;
+    static constexpr bool kRegular = std::is_same_v<Basis, Lattice<T>>;
+
+    Plan(const RenderJob& job, Index rows)
+        : job(job), basis(make_basis(job)), grid(job.cells, job.cell_count, kRegular ? job.fold : 0),
+          uncertain(kIsDouble<T> && job.variance), streamed(uncertain && !kRegular) {
+        if (uncertain && kRegular) fourth.emplace(job, 2);
+        features = basis.size() + (fourth ? fourth->size() : 0);
+        const double points = double(job.arrival_count) + double(job.cell_count);
+        const double work = streamed ? double(job.arrival_count) * job.cell_count * job.element_count : 0;
+        threads = useful_threads(job.threads, rows * (points * (features + 32) + work));
+
+        // A group's spectra share each table of features, and should stay in the L2 cache between passes.
+        // Irregular arrays do so much arithmetic for each cell that only the memory's size matters.
+        const Index budget = kRegular ? 600'000 * (sizeof(T) / 4) : streamed ? 16'000'000 : 2'400'000;
+        const Index row_bytes = (job.cell_count + streamed * job.arrival_count) * Index(sizeof(T)) + features * kVectorBytes;
+        group = std::clamp<Index>(budget / row_bytes, 1, streamed ? kMaxRows : kRegular ? 16 : 8);
+    }
+
+    // Calls body(span, threads) on groups of `count` rows.
+    template <class Body> void for_each_group(Index count, const Body& body) const {
+        if (!streamed) return for_groups(threads, count, group, body);
+        // Streamed groups add to the gradients that they share, so they run one after another.
+        for_groups(1, count, group, [&](Span span, int) { body(span, threads); });
+    }
+
+    // The coefficients [rows][layers][size] of the power, in the caller's units. The first is the trace.
+    void power_coefficients(Rows rows, int team, int layers, double* coefficients) const {
+        accumulate<T>(job, basis, team, rows, static_cast<const Io*>(job.powers), layers, coefficients);
+        const Index size = job.element_count;
+        for (int row = 0; job.covariance && row < rows.count; ++row) {
+            const double* matrix = job.covariance + rows[row] * size * size * 2;
+            double* own = coefficients + row * layers * basis.size();
+            basis.for_covariance_terms([&](Index entry, Index f, double sign) { own[f] += sign * matrix[entry]; });
+            for (Index entry = 0; entry < 2 * size * size; entry += 2 * size + 2) {
+                if (matrix[entry] < 0 || !std::isfinite(matrix[entry + 1])) own[0] = kNaN<double>;
+            }
+        }
+    }
+
+    const RenderJob& job;
+    Basis basis;
+    std::optional<Lattice<T>> fourth;
+    Grid<T> grid;
+    bool uncertain, streamed;
+    Index features, group;
+    int threads;
+
+  private:
+    static Basis make_basis(const RenderJob& job) {
+        if constexpr (kRegular) return Basis(job, 1);
+        else return Basis(job);
+    }
+};
+
+// Calls run(plan, rows) for the rows whose `Level::precise` is 0, and after that for those where it is 1.
+template <class Run> void for_each_precision(const RenderJob& job, const Run& run) {
+    constexpr Index kSlice = 1 << 16;
+    Scratch<Index> indices(std::min(job.batch, kSlice));
+    const auto pass = [&](auto io, auto real, Index first) {
+        using Io = decltype(io);
+        using T = decltype(real);
+        int count = 0;
+        for (Index row = first; row < std::min(first + kSlice, job.batch); ++row) {
+            if (job.state[row].precise == double(kIsDouble<T>)) indices[count++] = row;
+        }
+        if (count && job.nx) run(Plan<Io, T, Lattice>(job, count), Rows{indices, count});
+        else if (count) run(Plan<Io, T, Pairs>(job, count), Rows{indices, count});
+    };
+    for (Index first = 0; first < job.batch; first += kSlice) {
+        if (job.doubles) pass(0.0, 0.0, first);
+        else pass(0.0f, 0.0f, first), pass(0.0f, 0.0, first);
+    }
+}
+
+// How an amplitude S, in units of sqrt(scale), became the output (S - offset) factor.
+struct Normalization {
+    Normalization(const RenderJob& job, const Level& level) {
+        const double extent = level.high - level.low;
+        offset = job.normalize ? level.low : 0;
+        if (std::isnan(extent)) factor = extent;
+        else if (!job.normalize) factor = std::sqrt(level.scale);
+        else factor = extent > job.flat_range * level.high ? 1 / extent : 0;
+    }
+
+    double offset, factor;
+};
+
+}  // namespace corf::CORF_ISA

@@ -1,0 +1,161 @@
+// Vectors of the width that this copy is compiled for, on the GCC and Clang vector extensions.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+#include <utility>
+
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+#include "api.hpp"
+
+#define CORF_INLINE inline __attribute__((always_inline))
+#define CORF_INLINE_LAMBDA __attribute__((always_inline))
+#define CORF_NOINLINE __attribute__((noinline))
+#if defined(__clang__)
+#define CORF_UNROLL _Pragma("unroll")
+#else
+#define CORF_UNROLL _Pragma("GCC unroll 16")
+#endif
+
+namespace corf::CORF_ISA {
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+// Register tiles are sized for 32 vector registers or for 16.
+#if defined(__AVX512F__) || defined(__aarch64__)
+constexpr bool kManyRegisters = true;
+#else
+constexpr bool kManyRegisters = false;
+#endif
+
+constexpr double kPi = 3.14159265358979323846;
+template <class T> constexpr bool kIsDouble = std::is_same_v<T, double>;
+template <class T> constexpr T kNaN = std::numeric_limits<T>::quiet_NaN();
+template <class T> constexpr T kLargest = std::numeric_limits<T>::max();
+template <class T> constexpr T kSmallest = std::numeric_limits<T>::min();
+template <class T> constexpr int kLanes = kVectorBytes / sizeof(T);
+
+template <class T, int Lanes> struct VectorOf {
+    typedef T type __attribute__((vector_size(Lanes * sizeof(T))));
+};
+template <class T> using Vec = typename VectorOf<T, kLanes<T>>::type;
+template <class V> using Lane = std::decay_t<decltype(std::declval<V>()[0])>;
+template <class T> using Integer = std::conditional_t<kIsDouble<T>, std::int64_t, std::int32_t>;
+template <class V> using Bits = Vec<std::make_unsigned_t<Integer<Lane<V>>>>;
+
+constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
+
+// Calls `body` with min(n, Max) as a compile-time constant, for n >= 1.
+template <int Max, class Body> CORF_INLINE void with_constant(Index n, Body&& body) {
+    if constexpr (Max > 1) {
+        if (n < Max) return with_constant<Max - 1>(n, body);
+    }
+    body(std::integral_constant<int, Max>{});
+}
+
+template <class T> CORF_INLINE Vec<T> splat(T value) { return value - Vec<T>{}; }
+
+template <class T, std::size_t... I> CORF_INLINE Vec<T> lane_numbers(std::index_sequence<I...>) {
+    return Vec<T>{T(I)...};
+}
+template <class T> CORF_INLINE Vec<T> lane_numbers() {
+    return lane_numbers<T>(std::make_index_sequence<kLanes<T>>{});
+}
+
+// These return `b` if either is NaN.
+template <class V> CORF_INLINE V min(V a, V b) { return a < b ? a : b; }
+template <class V> CORF_INLINE V max(V a, V b) { return a > b ? a : b; }
+
+template <class V> CORF_INLINE V abs(V v) { return (V)((Bits<V>)v & ~(Bits<V>)(-V{})); }
+
+template <int Start, int Step, class V, std::size_t... I>
+CORF_INLINE V pick(V a, V b, std::index_sequence<I...>) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, (Start + Step * int(I)) % int(2 * sizeof...(I))...);
+#else
+    return __builtin_shuffle(a, b, Bits<V>{(Start + Step * int(I)) % int(2 * sizeof...(I))...});
+#endif
+}
+// Lane i of the result is lane Start + Step i of `a` followed by `b`, wrapping around.
+template <int Start, int Step, class V> CORF_INLINE V pick(V a, V b) {
+    return pick<Start, Step>(a, b, std::make_index_sequence<kLanes<Lane<V>>>{});
+}
+
+template <class V> CORF_INLINE V reversed(V v) { return pick<kLanes<Lane<V>> - 1, -1>(v, v); }
+
+template <class V, int Shift = kLanes<Lane<V>> / 2, class Combine>
+CORF_INLINE Lane<V> reduce(V v, Combine combine) {
+    if constexpr (Shift == 0) return v[0];
+    else return reduce<V, Shift / 2>(combine(v, pick<Shift, 1>(v, v)), combine);
+}
+template <class V> CORF_INLINE Lane<V> sum_lanes(V v) {
+    return reduce(v, [](V a, V b) { return a + b; });
+}
+
+// Loads and stores convert between the type in memory, S, and the type of the lanes, T. With `first` and
+// `last` they touch only those lanes' memory, and the other lanes load as 0.
+template <class T, class S> CORF_INLINE Vec<T> load(const S* from) {
+    typename VectorOf<S, kLanes<T>>::type stored;
+    std::memcpy(&stored, from, sizeof stored);
+    return __builtin_convertvector(stored, Vec<T>);
+}
+
+template <class T, class S> CORF_INLINE Vec<T> load(const S* from, int first, int last) {
+    if (last - first == kLanes<T>) return load<T>(from);
+#if defined(__AVX512F__)
+    const unsigned mask = (1u << last) - (1u << first);
+    if constexpr (!kIsDouble<T> && !kIsDouble<S>) return _mm512_maskz_loadu_ps(mask, from);
+    if constexpr (kIsDouble<T> && kIsDouble<S>) return _mm512_maskz_loadu_pd(mask, from);
+#endif
+    S lanes[kLanes<T>] = {};
+    for (int i = first; i < last; ++i) lanes[i] = from[i];
+    return load<T>(lanes);
+}
+
+template <class S, class V> CORF_INLINE void store(S* to, V v) {
+    using Stored = typename VectorOf<S, kLanes<Lane<V>>>::type;
+    typedef Stored Unaligned __attribute__((aligned(sizeof(S))));
+    *reinterpret_cast<Unaligned*>(to) = __builtin_convertvector(v, Stored);
+}
+
+template <class S, class V> CORF_INLINE void store(S* to, V v, int first, int last) {
+    using T = Lane<V>;
+    if (last - first == kLanes<T>) return store(to, v);
+#if defined(__AVX512F__)
+    const unsigned mask = (1u << last) - (1u << first);
+    if constexpr (!kIsDouble<T> && !kIsDouble<S>) return _mm512_mask_storeu_ps(to, mask, v);
+    if constexpr (kIsDouble<T> && kIsDouble<S>) return _mm512_mask_storeu_pd(to, mask, v);
+    if constexpr (kIsDouble<T> && !kIsDouble<S>) {
+        using Half = typename VectorOf<S, kLanes<T>>::type;
+        return _mm256_mask_storeu_ps(to, mask, __builtin_convertvector(v, Half));
+    }
+#endif
+    for (int i = first; i < last; ++i) to[i] = S(v[i]);
+}
+
+// Calls body(i, lanes) for each vector of [begin, end). Only the last call has fewer than all lanes.
+template <class T, class Body> CORF_INLINE void for_vectors(Index begin, Index end, Body&& body) {
+    for (; begin + kLanes<T> <= end; begin += kLanes<T>) body(begin, kLanes<T>);
+    if (begin < end) body(begin, int(end - begin));
+}
+
+// `v` in the first `lanes` lanes and `other` in the rest.
+template <class V> CORF_INLINE V first_lanes(V v, int lanes, V other) {
+    using T = Lane<V>;
+    return lanes == kLanes<T> ? v : lane_numbers<T>() < T(lanes) ? v : other;
+}
+
+}  // namespace corf::CORF_ISA

@@ -1,0 +1,200 @@
+// The two steps of a render and their transposes, for a few spectra at a time, on either basis:
+//
+//     accumulate: arrivals' weights -> moments        distribute: moments' gradient -> arrivals' gradients
+//     scan:       coefficients -> cells               unscan:     cells' gradient -> coefficients' gradient
+//
+// Each tabulates one chunk's features once and applies them to all its spectra.
+#pragma once
+
+#include "pairs.hpp"
+#include "scratch.hpp"
+#include "threads.hpp"
+
+namespace corf::CORF_ISA {
+
+constexpr int kMaxRows = 32;
+
+// Some spectra of the batch, in ascending order.
+struct Rows {
+    const Index* index;
+    int count;
+
+    Index operator[](int i) const { return index[i]; }
+    Rows part(Span span) const { return {index + span.begin, int(span.end - span.begin)}; }
+
+    // The end of the rows from `first` on that have the same directions.
+    int same_set_end(const RenderJob& job, int first) const {
+        const Index next = (job.set_of(index[first]) + 1) * (job.batch / job.sets);
+        return int(std::lower_bound(index + first, index + count, next) - index);
+    }
+};
+
+template <class Io> const Io* directions_of(const RenderJob& job, Index row) {
+    return static_cast<const Io*>(job.directions) + job.set_of(row) * job.arrival_count * 3;
+}
+
+// moments [count] = the sum over chunks of what add(chunk, table, sums) adds to sums [count]. The chunks form
+// fixed segments, whose sums are added in order and in double precision.
+template <class T, class Basis, class Add>
+void sum_chunks(const Basis& basis, int threads, Index chunks, Index count, double* moments, const Add& add) {
+    const Index segments = chunks <= 2 ? 1 : std::min<Index>(round_up(ceil_div(chunks, 8), 2), 32);
+    const Index wave = std::min<Index>(segments, threads == 1 ? 1 : std::max<Index>(threads, (1 << 16) / count));
+    Scratch<double> partial(wave * count);
+    std::fill_n(moments, count, 0.0);
+    for (Index done = 0; done < segments; done += wave) {
+        const Index tasks = std::min(wave, segments - done);
+        parallel_for(threads, tasks, [&](Index task) {
+            Scratch<Vec<T>> table(basis.table_size()), sums(count);
+            sums.zero();
+            const Span span = share(chunks, segments, done + task);
+            for (Index chunk = span.begin; chunk < span.end; ++chunk) add(chunk, table.data(), sums.data());
+            for (Index i = 0; i < count; ++i) partial[task * count + i] = sum_lanes(sums[i]);
+        });
+        for (Index task = 0; task < tasks; ++task) {
+            for (Index i = 0; i < count; ++i) moments[i] += partial[task * count + i];
+        }
+    }
+}
+
+// Projects the weights that read(row, strips) gives for each of `rows`. With `layers` = 4, each row also
+// yields the moments of its weights times x, y and z, from which element gradients follow.
+template <class T, class Basis, class Read>
+void project_rows(const Basis& basis, const Points<T>& points, Vec<T>* table, Span rows, int parts, int layers,
+                  Vec<T>* sums, const Read& read) {
+    basis.tabulate(points, table);
+    Strip<T> weights[4];
+    const int step = layers > 1 ? 1 : std::min(Basis::kRows, 4);
+    for (int row = int(rows.begin); row < rows.end; row += step) {
+        const int count = std::min(step, int(rows.end) - row);
+        for (int i = 0; i < count; ++i) read(row + i, weights + i);
+        for (int layer = 1; layer < layers; ++layer) {
+            for (int v = 0; v < points.vectors; ++v) weights[layer][v] = weights[0][v] * points.axis[layer - 1][v];
+        }
+        basis.project(table, points.vectors, count * layers, parts, weights, sums + row * layers * basis.size());
+    }
+}
+
+// coefficients [rows][layers][size] from weights [B, K].
+template <class T, class Io, class Basis>
+void accumulate(const RenderJob& job, const Basis& basis, int threads, Rows rows, const Io* weights, int layers,
+                double* coefficients) {
+    const Index total = job.arrival_count;
+    const auto add = [&](Index chunk, Vec<T>* table, Vec<T>* sums) {
+        for (int first = 0, end; first < rows.count; first = end) {
+            end = rows.same_set_end(job, first);
+            const Arrivals<T> arrivals(directions_of<Io>(job, rows[first]), total, chunk);
+            project_rows<T>(basis, arrivals, table, {first, end}, 1, layers, sums, [&](int row, Strip<T>* strip) {
+                arrivals.read_weights(weights + rows[row] * total, *strip);
+            });
+        }
+    };
+    sum_chunks<T>(basis, threads, Run<T>::chunks(total), rows.count * layers * basis.size(), coefficients, add);
+    for (int i = 0; i < rows.count * layers; ++i) basis.apply_weights(coefficients + i * basis.size());
+}
+
+// values[row] [C] and their ranges [rows], from coefficients [rows][size].
+template <class T, class S, class Basis>
+void scan(const Basis& basis, const Grid<T>& grid, int threads, int rows, const T* coefficients, S* const* values,
+          Range<T>* ranges) {
+    const Index tasks = std::min<Index>(threads, grid.chunks());
+    Scratch<Range<T>> partial(tasks * rows);
+    parallel_for(threads, tasks, [&](Index task) {
+        Scratch<Vec<T>> table(basis.table_size());
+        Strip<T> parts[std::max(Basis::kRows, 4)];
+        Range<T>* seen = partial + task * rows;
+        std::fill_n(seen, rows, Range<T>{});
+        const Span span = share(grid.chunks(), tasks, task);
+        for (Index chunk = span.begin; chunk < span.end; ++chunk) {
+            const Cells<T> cells(grid, chunk);
+            basis.tabulate(cells, table);
+            for (int row = 0; row < rows; row += Basis::kRows) {
+                const int count = std::min(Basis::kRows, rows - row);
+                basis.evaluate(table, cells.vectors, count, grid.parts(), coefficients + row * basis.size(), parts);
+                for (int i = 0; i < count; ++i) {
+                    cells.write(parts + i, values[row + i], seen[row + i]);
+                    seen[row + i].sound &= cells.sound;
+                }
+            }
+        }
+    });
+    for (int row = 0; row < rows; ++row) {
+        ranges[row] = partial[row];
+        for (Index task = 1; task < tasks; ++task) ranges[row].add(partial[task * rows + row]);
+    }
+}
+
+// moments [rows][layers][size] from weights [rows][C].
+template <class T, class Basis>
+void unscan(const Basis& basis, const Grid<T>& grid, int threads, int rows, const T* weights, int layers,
+            double* moments) {
+    const auto add = [&](Index chunk, Vec<T>* table, Vec<T>* sums) {
+        const Cells<T> cells(grid, chunk);
+        project_rows<T>(basis, cells, table, {0, rows}, grid.parts(), layers, sums,
+                        [&](int row, Strip<T>* parts) { cells.read(weights + row * grid.count, parts); });
+    };
+    sum_chunks<T>(basis, threads, grid.chunks(), rows * layers * basis.size(), moments, add);
+}
+
+// Adds to gradient [K, 3] what `pull`, a gradient with respect to the unit directions, gives the directions.
+template <class T, class Io> void add_direction_gradient(const Arrivals<T>& arrivals, Strip<T>* pull, Io* gradient) {
+    for (int v = 0; v < arrivals.run.vectors(); ++v) {
+        const Vec<T> radial =
+            pull[0][v] * arrivals.axis[0][v] + pull[1][v] * arrivals.axis[1][v] + pull[2][v] * arrivals.axis[2][v];
+        for (int i = 0; i < 3; ++i) pull[i][v] = (pull[i][v] - radial * arrivals.axis[i][v]) * arrivals.inverse_length[v];
+        Io* to = gradient + 3 * arrivals.run.offset(v);
+        for (int lane = 0, lanes = arrivals.run.lanes(v); lane < lanes; ++lane) {
+            for (int i = 0; i < 3; ++i) to[3 * lane + i] += Io(pull[i][v][lane]);
+        }
+    }
+}
+
+// Writes grad_weights [B, K] and adds to grad_directions [D, K, 3], if not null. The gradient of each row's
+// weight is a function of its direction, whose coefficients are [rows][size], or with `grad_directions`
+// [rows][1 + kAxes][size], followed by its derivatives'. A task owns one chunk of one set of directions and
+// all the rows that share it, so no two tasks add to the same gradient.
+template <class T, class Io, class Basis>
+void distribute(const RenderJob& job, const Basis& basis, int threads, Rows rows, const T* coefficients,
+                const Io* weights, Io* grad_weights, Io* grad_directions) {
+    const Index total = job.arrival_count, chunks = Run<T>::chunks(total);
+    const int layers = grad_directions ? 1 + Basis::kAxes : 1, step = std::max(Basis::kRows / layers, 1);
+    Scratch<int> starts(rows.count + 1);
+    Index sets = 0;
+    for (starts[0] = 0; starts[sets] < rows.count; ++sets) starts[sets + 1] = rows.same_set_end(job, starts[sets]);
+
+    const Index tasks = std::min<Index>(sets * chunks, rows.count > 1 ? 8 * threads : threads);
+    parallel_for(threads, tasks, [&](Index task) {
+        Scratch<Vec<T>> table(basis.table_size());
+        Strip<T> values[std::max(Basis::kRows, 4)], weight, slopes[3], pull[3];
+        const Span span = share(sets * chunks, tasks, task);
+        for (Index piece = span.begin; piece < span.end; ++piece) {
+            const int first = starts[piece / chunks], end = starts[piece / chunks + 1];
+            const Arrivals<T> arrivals(directions_of<Io>(job, rows[first]), total, piece % chunks);
+            const int vectors = arrivals.vectors;
+            basis.tabulate(arrivals, table);
+            for (int i = 0; i + 1 < layers; ++i) slopes[i] = Strip<T>{};
+            for (int row = first; row < end; row += step) {
+                const int count = std::min(step, end - row);
+                basis.evaluate(table, vectors, count * layers, 1, coefficients + row * layers * basis.size(), values);
+                for (int r = 0; r < count; ++r) {
+                    const Index offset = rows[row + r] * total;
+                    if (grad_weights) arrivals.run.write(values[r * layers], grad_weights + offset);
+                    if (grad_directions) arrivals.run.read(weights + offset, weight);
+                    for (int i = 0; i + 1 < layers; ++i) {
+                        for (int v = 0; v < vectors; ++v) slopes[i][v] += weight[v] * values[r * layers + 1 + i][v];
+                    }
+                }
+            }
+            if (!grad_directions) continue;
+            for (int j = 0; j < 3; ++j) {
+                pull[j] = Strip<T>{};
+                for (int i = 0; i < Basis::kAxes; ++i) {
+                    const T along = T(basis.axis(i)[j]);
+                    for (int v = 0; v < vectors; ++v) pull[j][v] += along * slopes[i][v];
+                }
+            }
+            add_direction_gradient(arrivals, pull, grad_directions + job.set_of(rows[first]) * total * 3);
+        }
+    });
+}
+
+}  // namespace corf::CORF_ISA

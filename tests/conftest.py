@@ -1,0 +1,65 @@
+"""Fixtures for every folder: the backends, their device, and the real measurements."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+# Triton reads this when a kernel is defined, so it has to be set before any test imports one.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from corf_fast.kernels import backends
+
+if workers := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
+    # Workers, and the commands that they start, share the cores.
+    os.environ.setdefault("OMP_NUM_THREADS", str(max(1, torch.get_num_threads() // workers)))
+    torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip(reason="needs a GPU"))
+
+
+@pytest.fixture(params=["torch", "cpu", "triton"])
+def backend(request):
+    if request.param == "triton":
+        pytest.importorskip("triton")
+    return request.param
+
+
+@pytest.fixture
+def device(backend):
+    """Where `backend` runs: Triton on a GPU if there is one, and otherwise in its interpreter."""
+    return torch.device("cuda" if backend == "triton" and torch.cuda.is_available() else "cpu")
+
+
+@pytest.fixture(params=["torch", "cpu-avx512", "cpu-avx2", "cpu-portable", "triton"])
+def every_path(request):
+    """Like `backend`, with the C++ kernels once on each instruction set. Gives (backend, device)."""
+    name, _, instructions = request.param.partition("-")
+    if name == "triton":
+        pytest.importorskip("triton")
+    if not instructions:
+        yield name, torch.device("cuda" if name == "triton" and torch.cuda.is_available() else "cpu")
+        return
+    cpu = backends.load("cpu")
+    if instructions not in cpu.instruction_sets():
+        pytest.skip(f"this processor has no {instructions}")
+    before = cpu.instruction_set()
+    cpu.use_instruction_set(instructions)
+    yield name, torch.device("cpu")
+    cpu.use_instruction_set(before)
+
+
+@pytest.fixture(scope="session")
+def nerf2_folder():
+    """The real measurements that NeRF² released."""
+    folder = os.environ.get("CORF_NERF2_DATA")
+    if not folder:
+        pytest.skip("set CORF_NERF2_DATA to a folder of NeRF²'s measurements")
+    return Path(folder).resolve()
