@@ -62,7 +62,7 @@ def test_the_first_format_still_opens():
         psnr(x, measured).mean()
         for x in (direct, oracles.incoherent(scene.test), oracles.coherent(scene.test))
     ]
-    assert scores == pytest.approx([20.92, 21.67, 24.71], abs=0.02)
+    assert list(map(float, scores)) == pytest.approx([20.92, 21.67, 24.71], abs=0.02)
 
 
 def test_what_is_missing_or_newer_is_named(tmp_path):

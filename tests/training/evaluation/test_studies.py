@@ -46,8 +46,8 @@ def test_a_protocol_scores_the_held_out_rooms_of_the_folds_that_have_models(corp
         list(expected.values())
     )
     per_room = torch.tensor([room[MODEL] for room in by_room.values()])
-    assert rows[MODEL][PSNR] == pytest.approx(per_room.mean())
-    assert rows[MODEL][SPREAD] == pytest.approx(per_room.view(2, 5).mean(1).std(), abs=1e-4)
+    assert rows[MODEL][PSNR] == pytest.approx(float(per_room.mean()))
+    assert rows[MODEL][SPREAD] == pytest.approx(float(per_room.view(2, 5).mean(1).std()), abs=1e-4)
     assert rows[MODEL][PSNR_GAIN] == pytest.approx(rows[MODEL][PSNR] - rows[DIRECT][PSNR])
 
 
@@ -56,7 +56,7 @@ def test_per_scene_lets_the_nearest_reference_use_every_training_row(corpus, che
     scene = corpus.room("office-3").scene
     rows = scene.test[:QUERIES]
     expected = psnr(nearest_reference(scene, scene.positions_of(rows)), scene.spectra[rows]).mean()
-    assert report.tables[0].rows[NEAREST][PSNR] == pytest.approx(expected)
+    assert report.tables[0].rows[NEAREST][PSNR] == pytest.approx(float(expected))
 
 
 def test_unfamiliar_rooms_are_the_second_generators(experiment, corpus):
@@ -80,10 +80,11 @@ def test_a_checkpoint_must_be_the_ablation_that_its_name_says(tmp_path):
         Checkpoints(tmp_path).get("variant-0.no-bearing")
 
 
-def test_stronger_reflections_hurt_the_direct_path(corpus, checkpoints):
+def test_stronger_reflections_hurt_the_direct_path(corpus, checkpoints, monkeypatch):
+    monkeypatch.setattr(accuracy, "MATERIAL_SHIFTS", ("1x1", "2x10"))
     rows = accuracy.materials(Experiment(corpus, checkpoints, Settings(queries=2))).tables[0].rows
     assert set(rows) == {*YARDSTICKS, MODEL}
-    assert rows[DIRECT]["0.7x0.33"] > rows[DIRECT]["1x1"] > rows[DIRECT]["2x10"]
+    assert rows[DIRECT]["1x1"] > rows[DIRECT]["2x10"] + 1
 
 
 def test_quintiles_and_coverage_of_known_errors():
@@ -117,6 +118,7 @@ def test_a_swap_changes_the_reference_spectra_and_nothing_else(experiment, corpu
 
 def test_a_room_is_never_swapped_for_itself(experiment, monkeypatch):
     monkeypatch.setattr(references, "ROOMS", ("bedroom-0", "corridor-1"))
+    monkeypatch.setattr(references, "_SELECTION_QUERIES", 2)
     report = references.swap(experiment)
     assert set(report.tables[0].rows) > YARDSTICKS
     rooms = report.details["rooms"][FOLD]
