@@ -20,7 +20,7 @@ _MODULE_OF = {
     "adapt": "adaptation",
     "default_codebook": "beams",
     "load_scene": "formats",
-    "make_scene": "formats",
+    "make_scene": "formats.measurements",
     "plot_beam_map": "plots",
     "plot_comparison": "plots",
     "plot_spectrum": "plots",
@@ -41,8 +41,8 @@ if TYPE_CHECKING:
     from corf_fast.beams import default_codebook as default_codebook
     from corf_fast.beams import rank_beams as rank_beams
     from corf_fast.formats import load_scene as load_scene
-    from corf_fast.formats import make_scene as make_scene
     from corf_fast.formats import save_scene as save_scene
+    from corf_fast.formats.measurements import make_scene as make_scene
     from corf_fast.geometry import AngularGrid as AngularGrid
     from corf_fast.geometry import AntennaArray as AntennaArray
     from corf_fast.losses import reconstruction_loss as reconstruction_loss
