@@ -146,7 +146,7 @@ def _angles_to(peaks: Tensor, local: Tensor, array: AntennaArray) -> Tensor:
     return angle_between(folded(peaks), folded(local))
 
 
-def _other_readings(receiver: Pose, positions: Tensor) -> Iterator[tuple[str, Tensor]]:
+def _other_readings(receiver: Pose, positions: Tensor, peaks: Tensor) -> Iterator[tuple[str, Tensor]]:
     """What else the description may have meant, with the transmitters [r, 3] in the array's frame if so."""
     x, y, z, w = receiver.quaternion
     reordered = Pose.from_quaternion(receiver.position, [y, z, w, x]).rotation
@@ -164,6 +164,13 @@ def _other_readings(receiver: Pose, positions: Tensor) -> Iterator[tuple[str, Te
         local * local.new([-1, -1, 1]),
     )
     yield "the elements are numbered with y fastest, not x", local[:, [1, 0, 2]]
+    # Scanning with the wrong spacing or frequency scales every peak's direction cosines alike.
+    cosines = torch.nn.functional.normalize(local, dim=1)[:, :2]
+    ratio = float(((peaks[:, :2] * cosines).sum(1) / cosines.square().sum(1)).nanmedian())
+    if _FREQUENCY_RATIOS[0] < ratio < _FREQUENCY_RATIOS[-1]:
+        depth = (1 - (ratio * cosines).square().sum(1, keepdim=True)).clamp_min(0).sqrt()
+        meaning = f"spacing times frequency is about {ratio:.2f} times what the spectra were made with"
+        yield meaning, torch.cat([ratio * cosines, depth], dim=1)
     extent = float((positions.amax(0) - positions.amin(0)).max())
     for unit, scale in METRES_PER_UNIT.items():
         if unit in ("m", "km"):
@@ -183,7 +190,7 @@ def _check_readings(scene: Scene, rows: Tensor, peaks: Tensor, angles: Tensor, d
         return f"not checked: that takes {_MIN_MEASUREMENTS} measurements"
     stated = float(angles.median())
     better = []
-    for meaning, local in _other_readings(scene.receiver, scene.positions_of(rows)):
+    for meaning, local in _other_readings(scene.receiver, scene.positions_of(rows), peaks):
         if _share_behind(local) > 0.5:
             continue
         other = _angles_to(peaks, local, scene.array)

@@ -9,6 +9,7 @@ from skimage.metrics import structural_similarity
 from torch import Tensor
 
 from corf_fast.geometry import AngularGrid
+from corf_fast.progress import progress_in_batches
 from corf_fast.scene import Scene
 from corf_fast.spectra import batch_size
 
@@ -101,5 +102,5 @@ def score_predictor(predict: Callable[[Tensor], Tensor], scene: Scene, rows: Ten
     """Score `predict`, world positions [Q, 3] -> [Q, H, W], on the scene's rows, a batch at a time."""
     return Scores.concatenate(
         score(predict(scene.positions_of(batch)).cpu(), scene.spectra[batch], scene.grid)
-        for batch in rows.split(batch_size(scene.grid))
+        for batch in progress_in_batches(rows, batch_size(scene.grid), "scoring")
     )

@@ -20,7 +20,7 @@ _TIMED_RUNS = 3
     "--out", type=PATH, default="corf-demo.png", show_default=True, help="Where to save the picture."
 )
 @click.option("--references", type=click.IntRange(min=1), default=32, show_default=True, metavar="M")
-@click.option("--adapt", "method", default="none", show_default=True, help="Also adapt: try auto.")
+@click.option("--adapt", "method", default="auto", show_default=True, help="none is feed-forward alone.")
 @click.option("--save-room", type=PATH, help="Also write the room, as a new folder or a .corf file.")
 @overwrite_option
 def command(out: Path, references: int, method: str, save_room: Path | None, overwrite: bool) -> None:
@@ -51,7 +51,7 @@ def command(out: Path, references: int, method: str, save_room: Path | None, ove
         seconds.append(time.perf_counter() - started)
     threads, backend = torch.get_num_threads(), _BACKEND_NAMES[choose("auto", queries.device)]
     click.echo(
-        f"Synthesized {len(queries)} held-out spectra on the {backend} "
+        f"Synthesized {len(queries)} held-out spectra feed-forward on the {backend} "
         f"in {min(seconds) * 1e3:.1f} ms: {min(seconds) / len(queries) * 1e6:.0f} µs each "
         f"({threads} thread{'s' * (threads > 1)}, best of {_TIMED_RUNS}).\n"
     )

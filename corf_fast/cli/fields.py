@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from corf_fast import atomic, baselines
 from corf_fast.adaptation import METHODS, AdaptedField, Calibration, adapt
+from corf_fast.adaptation.methods import receiver_mismatch
 from corf_fast.beams import SpectrumField
 from corf_fast.cli.options import FieldChoice
 from corf_fast.cli.output import echo_notes
@@ -65,7 +67,11 @@ def build_fields(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> dict[
     fields: dict[str, SpectrumField] = {}
     if choice.field is not None:
         adapted = AdaptedField.load(choice.field)
-        _check_same_receiver(adapted, scene, choice.field)
+        if mismatch := receiver_mismatch(adapted, scene):
+            raise ValueError(f"{choice.field} was fitted for another {mismatch} than {scene.name} has")
+        if len(scene.test) and adapted.report.references > len(scene.reference):
+            counts = f"{adapted.report.references} references, not the {len(scene.reference)} here"
+            warnings.warn(f"{choice.field} was fitted on {counts}, and may have seen the tests", stacklevel=1)
         fields["CoRF, saved field"] = adapted
     else:
         model = CoRF.pretrained() if choice.model is None else CoRF.load(choice.model)
@@ -101,7 +107,7 @@ def best_field(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> Spectru
 
 def mean_scores(scene: Scene, fields: dict[str, SpectrumField]) -> dict[str, dict[str, float]]:
     """The mean scores on the test split: the fields', the direct path's and the nearest reference's."""
-    predictors = {
+    predictors: dict[str, Callable[[Tensor], Tensor]] = {
         **fields,
         "direct path alone": partial(baselines.direct_path, scene),
         "nearest reference": partial(baselines.nearest_reference, scene),
@@ -121,13 +127,3 @@ def warn_if_far(queries: Tensor, scene: Scene) -> None:
             f"the queries are typically {typical:.4g} m from the receiver, and the room reaches {reach:.3g} m"
         )
         warnings.warn(f"{message}; are they in metres?", stacklevel=1)
-
-
-def _check_same_receiver(field: AdaptedField, scene: Scene, path: Path) -> None:
-    pairs = (
-        (field.receiver.position, scene.receiver.position),
-        (field.receiver.rotation, scene.receiver.rotation),
-        (field.grid.directions, scene.grid.directions),
-    )
-    if not all(a.shape == b.shape and torch.allclose(a.cpu(), b, atol=1e-4) for a, b in pairs):
-        raise ValueError(f"{path} was fitted for another receiver pose or grid than {scene.name} has")

@@ -44,7 +44,10 @@ def option_group(name: str, record: type, *options: Decorator) -> Decorator:
             group = record(**{field.name: arguments.pop(field.name) for field in fields(record)})
             function(**{name: group}, **arguments)
 
-        return functools.reduce(lambda command, option: option(command), reversed(options), gathered)
+        command: Callable[..., None] = gathered
+        for option in reversed(options):
+            command = option(command)
+        return command
 
     return decorate
 

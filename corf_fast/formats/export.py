@@ -1,14 +1,16 @@
 """Write a scene as a folder in the NeRF² layout, a batch at a time."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from corf_fast import atomic
 from corf_fast.formats.folder import GATEWAY_FILE, INDEX_FILES, PICTURE_FOLDER, POSITIONS_FILE
 from corf_fast.formats.gateway import gateway_text
 from corf_fast.formats.images import write_picture
-from corf_fast.progress import progress
+from corf_fast.progress import progress_in_batches
 from corf_fast.scene import Scene
 from corf_fast.spectra import batch_size
 
@@ -31,13 +33,15 @@ def write_folder(scene: Scene, folder: Path, bits: int) -> None:
                 if members or split == "test":  # Left out, it would be every row that is not listed.
                     (staged / name).write_text("".join(f"{_stem(row)}\n" for row in members))
         (staged / PICTURE_FOLDER).mkdir()
-        for batch in progress(rows.split(batch_size(scene.grid)), "writing pictures"):
-            for row, spectrum in zip(batch.tolist(), scene.spectra[batch].numpy(), strict=True):
-                if not spectrum.max() > spectrum.min():
-                    raise ValueError(
-                        f"spectrum {row + 1} is constant or NaN and cannot be saved as a picture"
-                    )
-                write_picture(staged / PICTURE_FOLDER / f"{_stem(row)}.png", spectrum, bits)
+
+        def write(row: int, spectrum: np.ndarray) -> None:
+            if not spectrum.max() > spectrum.min():
+                raise ValueError(f"spectrum {row + 1} is constant or NaN and cannot be saved as a picture")
+            write_picture(staged / PICTURE_FOLDER / f"{_stem(row)}.png", spectrum, bits)
+
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            for batch in progress_in_batches(rows, batch_size(scene.grid), "writing pictures"):
+                list(pool.map(write, batch.tolist(), scene.spectra[batch].numpy()))
 
 
 def _stem(row: int) -> str:

@@ -1,5 +1,6 @@
 """Read a scene folder in the NeRF² layout."""
 
+from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 
@@ -9,12 +10,12 @@ from torch import Tensor
 
 from corf_fast import conventions
 from corf_fast.formats.gateway import Gateway, read_gateway
-from corf_fast.formats.images import Pictures, list_pictures, read_picture
+from corf_fast.formats.images import Pictures, list_pictures, read_levels, read_picture
 from corf_fast.formats.index_files import read_index
 from corf_fast.formats.pairing import pair_rows
 from corf_fast.formats.positions import Positions, read_positions
 from corf_fast.geometry import AngularGrid, AntennaArray
-from corf_fast.progress import progress
+from corf_fast.progress import progress_in_batches
 from corf_fast.scene import Pose, PositionError, Scene, as_positions
 from corf_fast.spectra import Spectra
 
@@ -22,6 +23,8 @@ GATEWAY_FILE = "gateway_info.yml"
 POSITIONS_FILE = "tx_pos.csv"
 PICTURE_FOLDER = "spectrum"
 INDEX_FILES = {"reference": "train_index.txt", "validation": "val_index.txt", "test": "test_index.txt"}
+
+_CHECKED_AT_ONCE = 256
 
 
 class PictureSpectra(Spectra):
@@ -100,7 +103,7 @@ def _find_entries(folder: Path) -> dict[str, Path]:
     return entries
 
 
-def _read_splits(entries: dict[str, Path], pictures: Pictures) -> list[Tensor]:
+def _read_splits(entries: dict[str, Path], pictures: Pictures) -> tuple[Tensor, Tensor, Tensor]:
     row_of = {number: row for row, number in enumerate(pictures.paths)}
     listed_in: dict[int, str] = {}
     splits: dict[str, list[int]] = {}
@@ -119,14 +122,16 @@ def _read_splits(entries: dict[str, Path], pictures: Pictures) -> list[Tensor]:
         splits[split] = [row_of[number] for number in lines]
     rest = [row for number, row in row_of.items() if number not in listed_in]
     splits.setdefault("test" if "reference" in splits else "reference", rest)
-    return [torch.tensor(splits.get(split, []), dtype=torch.long) for split in INDEX_FILES]
+    reference, validation, test = (torch.tensor(splits.get(split, [])).long() for split in INDEX_FILES)
+    return reference, validation, test
 
 
 def _checked_spectra(paths: list[Path]) -> PictureSpectra:
     # The middle of three, so that it is the odd picture that gets named even when it comes first.
-    shape = sorted(read_picture(paths[row]).shape for row in (0, len(paths) // 2, -1))[1]
-    for path in progress(paths, "checking pictures"):
-        read_picture(path, shape)
+    shape = sorted(read_levels(paths[row]).shape for row in (0, len(paths) // 2, -1))[1]
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        for batch in progress_in_batches(torch.arange(len(paths)), _CHECKED_AT_ONCE, "checking pictures"):
+            list(pool.map(lambda row: read_levels(paths[row], shape).shape, batch.tolist()))
     return PictureSpectra(paths, shape)
 
 

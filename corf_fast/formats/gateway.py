@@ -18,8 +18,8 @@ from corf_fast.pose import Pose
 
 VERSION = 1
 _POSE_KEYS = ("orientation", "rotation", "look_at")
-_KEYS = ("format_version", "dataset_name", "position", *_POSE_KEYS, "frequency", "array", "grid")
-_KEYS += ("room_size", "length_unit")
+_SCENE_KEYS = ("format_version", "dataset_name", "room_size", "length_unit")
+_KEYS = (*_SCENE_KEYS, "position", *_POSE_KEYS, "frequency", "array", "grid")
 _GRID_KEYS = ("elevation_deg", "azimuth_deg")
 _GATEWAY = re.compile(r"(?:gateway|receiver)_?([0-9]{0,9})")
 

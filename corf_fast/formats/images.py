@@ -54,6 +54,13 @@ def list_pictures(folder: Path) -> Pictures:
 
 def read_picture(path: Path, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """A grey picture as a min-max normalised float32 [H, W], which must have `shape` if that is given."""
+    levels = read_levels(path, shape)
+    shifted = (levels - levels.min()).astype(np.float32)
+    return shifted / shifted.max()
+
+
+def read_levels(path: Path, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """A picture's grey levels [H, W], as stored, once it has passed every check."""
     limits.check_file(path, limits.MAX_IMAGE_BYTES)
     with path.open("rb") as file:
         head = file.read(24)
@@ -73,10 +80,9 @@ def read_picture(path: Path, shape: tuple[int, ...] | None = None) -> np.ndarray
         except (OSError, SyntaxError, ValueError, IndexError, struct.error):
             raise ValueError(f"{path} is a damaged or truncated PNG picture") from None
     grey = _grey(path, pixels) if pixels.ndim == 3 else pixels
-    low, high = grey.min(), grey.max()
-    if low == high:
+    if (low := grey.min()) == grey.max():
         raise ValueError(f"{path} is constant (every pixel is {low}), so it is not a spectrum")
-    return (grey - low).astype(np.float32) / np.float32(high - low)
+    return grey
 
 
 def write_picture(path: Path, spectrum: np.ndarray, bits: int) -> None:

@@ -14,7 +14,7 @@ from torch import Tensor
 from corf_fast import atomic
 from corf_fast.formats import limits
 from corf_fast.geometry import AngularGrid
-from corf_fast.progress import progress
+from corf_fast.progress import progress_in_batches
 from corf_fast.spectra import batch_size
 
 VERSION = 1
@@ -43,7 +43,7 @@ def write_predictions(
             np.lib.format.write_array_header_1_0(
                 stream, {"descr": "<f4", "fortran_order": False, "shape": shape}
             )
-            for rows in progress(torch.arange(len(positions)).split(batch_size(grid)), "synthesizing"):
+            for rows in progress_in_batches(torch.arange(len(positions)), batch_size(grid), "synthesizing"):
                 spectra, uncertainty[rows] = predict(positions[rows])
                 stream.write(np.ascontiguousarray(spectra.numpy(), dtype="<f4").data.cast("B"))
         for name, values in {

@@ -142,7 +142,7 @@ def _check_limits(path: Path, text: str) -> None:
     anchored: dict[str | None, tuple[int, int]] = {}
     nodes = aliases = deepest = 0
     for event in yaml.parse(text, _LOADER):
-        where = f"{path}, line {event.start_mark.line + 1}"
+        where = f"{path}, line {event.start_mark.line + 1 if event.start_mark else 1}"
         if isinstance(event, yaml.CollectionStartEvent):
             open_nodes.append((event.anchor, nodes, deepest))
             nodes, deepest = nodes + 1, len(open_nodes)

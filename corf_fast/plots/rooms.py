@@ -13,7 +13,7 @@ from corf_fast import beams
 from corf_fast.conventions import spread_rows
 from corf_fast.inspection import Inspection
 from corf_fast.plots.spectra import draw_spectrum, mark_direction, plot_comparison
-from corf_fast.progress import progress
+from corf_fast.progress import progress_in_batches
 from corf_fast.scene import MIN_RANGE_M, Pose, Scene
 from corf_fast.spectra import batch_size
 
@@ -71,7 +71,7 @@ def plot_beam_map(
 
     cells = beams.codebook_cells(field.grid, codebook)
     best, uncertainty = [], []
-    for batch in progress(points.split(batch_size(field.grid)), "mapping"):
+    for batch in progress_in_batches(points, batch_size(field.grid), "mapping"):
         spectra, variance = field.with_variance(batch)
         best.append(beams.rank_spectra(spectra, cells)[:, 0].cpu())
         uncertainty.append(variance.mean((1, 2)).cpu())

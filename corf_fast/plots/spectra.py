@@ -102,21 +102,21 @@ def plot_comparison(
         )
     if not 1 <= len(truth) <= _MAX_COMPARED:
         raise ValueError(f"one picture compares 1 to {_MAX_COMPARED} spectra, not {len(truth)}")
+    # Error and deviation share one fixed scale, so that they compare with each other and between pictures.
+    peak = float(truth.nan_to_num().max()) or 1.0
     columns = {
-        "measured": (truth, "viridis", max(1.0, float(truth.max()))),
-        "predicted": (guess, "viridis", max(1.0, float(truth.max()))),
-        "absolute error": ((guess - truth).abs(), "magma", None),
+        "measured": (truth, "viridis", peak),
+        "predicted": (guess, "viridis", peak),
+        "absolute error": ((guess - truth).abs(), "magma", peak / 2),
     }
     if rest:
-        columns["uncertainty (predicted σ)"] = rest[0].clamp_min(0).sqrt(), "magma", None
+        columns["uncertainty (predicted σ)"] = rest[0].clamp_min(0).sqrt(), "magma", peak / 2
 
     size = 3.3 * len(columns), (2.9 if polar else 1.35) * len(truth) + 1.0
     figure = Figure(figsize=size, layout="constrained")
     style = {"projection": "polar"} if polar else {}
     table = figure.subplots(len(truth), len(columns), squeeze=False, subplot_kw=style)
     for column, (title, (values, colour_map, top)) in zip(table.T, columns.items(), strict=True):
-        # A few cells at the nulls can have a deviation many times the rest's.
-        top = top or float(np.nanquantile(values.numpy(), 0.995)) or 1.0
         for axes, spectrum in zip(column, values, strict=True):
             mesh = draw_spectrum(axes, spectrum, grid, cmap=colour_map, vmin=0, vmax=top)
             axes.tick_params(labelsize=8)

@@ -12,8 +12,9 @@ from corf_fast.scene import Scene
 from corf_fast.spectra import DenseSpectra
 
 
-def with_channels(lab, channels):
-    return Scene.from_channels(channels, lab.positions, lab.receiver, grid=lab.grid)
+def with_channels(lab, channels, spacing=0.16):
+    array = AntennaArray.rectangular(spacing=spacing)
+    return Scene.from_channels(channels, lab.positions, lab.receiver, array=array, grid=lab.grid)
 
 
 def with_pose(lab, position=None, rotation=None):
@@ -37,6 +38,7 @@ SLIPS = {
     "order is w, x, y, z, so": scalar_first,
     "rotation is inverted": lambda lab: with_pose(lab, rotation=lab.receiver.rotation.T),
     "the other sign": lambda lab: with_channels(lab, lab.spectra.channels.conj()),
+    "spacing times frequency is about 1.": lambda lab: with_channels(lab, lab.spectra.channels, 0.1),
     "y fastest": lambda lab: with_channels(lab, lab.spectra.channels.reshape(-1, 4, 4).mT.flatten(1)),
     "transmitters' positions alone is mm": lambda lab: replace(lab, positions=lab.positions * 1000),
     "receiver's position alone is cm": lambda lab: with_pose(lab, lab.receiver.position * 100),

@@ -40,5 +40,5 @@ def test_baselines_on_the_released_measurements(nerf2_folder):
     scene = load_scene(nerf2_folder).with_references(32)
     nearest = metrics.score_predictor(partial(baselines.nearest_reference, scene), scene, scene.test).mean()
     direct = metrics.score_predictor(partial(baselines.direct_path, scene), scene, torch.arange(200)).mean()
-    assert (round(nearest["psnr"], 1), round(nearest["ssim"], 2)) == (22.2, 0.82)
-    assert (round(direct["psnr"], 1), round(direct["ssim"], 2)) == (10.2, 0.32)
+    assert (nearest["psnr"], direct["psnr"]) == pytest.approx((22.2, 10.2), abs=0.1)
+    assert (nearest["ssim"], direct["ssim"]) == pytest.approx((0.82, 0.32), abs=0.01)

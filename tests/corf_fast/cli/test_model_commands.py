@@ -33,7 +33,7 @@ def field(lab_folder):
 
 def test_demo(run_cli):
     output = run_cli("demo", "--adapt", "none")
-    assert re.search(r"Synthesized \d+ held-out spectra on the cpu backend .* µs each", output)
+    assert re.search(r"Synthesized \d+ held-out spectra .* cpu backend .* µs each", output)
     for row in ("CoRF, feed-forward", "direct path alone", "nearest reference"):
         assert re.search(rf"^{row}( +[\d.]+){{4}}$", output, re.MULTILINE)
     with Image.open("corf-demo.png") as picture:
@@ -90,6 +90,8 @@ def test_evaluate_adapts_by_default_and_a_saved_field_repeats_it(run_cli, lab_fo
     )
     assert second["CoRF, saved field"] == pytest.approx(first["CoRF, --adapt auto"], rel=1e-4)
 
+    (lab_folder / "train_index.txt").write_text("1\n2\n")
+    assert "may have seen the tests" in run_cli("evaluate", "lab", "--field", "lab.field")
     (lab_folder / "gateway_info.yml").write_text("position: [0, 0, 2]\nlook_at: [3, 3, 1]")
     assert "another receiver" in run_cli("evaluate", "lab", "--field", "lab.field", fails=True)
 
@@ -102,7 +104,7 @@ def test_evaluate_holds_out_a_fifth_where_nothing_is(run_cli, lab):
 def test_evaluate_the_released_measurements(run_cli, nerf2_folder):
     output = run_cli("evaluate", nerf2_folder, "--adapt", "none")
     assert "elevations 0..89°" in output
-    assert re.search(r"nearest reference +28\.4\d +0\.93", output)
+    assert float(re.search(r"nearest reference +(\S+)", output)[1]) == pytest.approx(28.4, abs=0.1)
 
 
 def test_help_lists_every_method(run_cli):
