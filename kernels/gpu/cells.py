@@ -55,11 +55,10 @@ def power_gradient(
 
 @triton.jit
 def spread_gradient(
-    spectrum: tl.tensor, variance: tl.tensor, grad_variance: tl.tensor, at: tl.tensor, mask: tl.tensor,
+    spectrum: tl.tensor, grad_variance: tl.tensor, at: tl.tensor, mask: tl.tensor,
     gain: tl.tensor, scaling: tl.tuple,
 ) -> tl.tensor:  # fmt: skip
-    """The float64 gradient of the fourth moment. It is 0 where the variance was cut to 0."""
+    """The float64 gradient of the fourth moment."""
     amplitude = scaling[0] + scaling[1] * tl.load(spectrum + at, mask, 0.0)
-    slope = gain * 0.5 * scaling[2] / amplitude
-    gradient = tl.load(grad_variance + at, mask, 0.0) * slope * slope
-    return tl.where(tl.load(variance + at, mask, 0.0) == 0, 0.0, gradient)
+    slope = tl.where(amplitude == 0, 0.0, gain * 0.5 * scaling[2] / amplitude)
+    return tl.load(grad_variance + at, mask, 0.0) * slope * slope

@@ -152,7 +152,7 @@ def _scan_backward(
                 response *= tl.load(grad_variance + at, varies, 0.0)
                 weights = power_gradient(value.to(tl.float64), gradient, response, gain, scaling)[0]
             else:
-                weights = spread_gradient(spectrum, variance, grad_variance, at, mask, gain, scaling)
+                weights = spread_gradient(spectrum, grad_variance, at, mask, gain, scaling)
             re, im = _project(weights, offsets, units, channel, re, im)
     slot = (channel * batch + row) * parts + part
     store_terms(partials, slot, live, block * LAGS + tl.arange(0, LAGS), all_lags, re + re32, im + im32)

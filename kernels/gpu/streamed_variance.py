@@ -49,8 +49,8 @@ def _responses(
     for start in range(0, size, ELEMENTS):
         n = start + tl.arange(0, ELEMENTS)
         positions = load_vectors(elements + n * 3, 1, n < size)
-        cosine, sine = phasors(arrivals, positions)
-        incoming = (tl.where((n < size)[None, :], cosine, 0.0), sine)
+        cosine, sine = phasors(positions, arrivals)
+        incoming = (tl.trans(tl.where((n < size)[:, None], cosine, 0.0)), tl.trans(sine))
         re, im = _times_conjugate(incoming, phasors(positions, cells), (re, im))
     return re, im
 
@@ -86,7 +86,7 @@ def _stream(
 @kernel(warps=4)
 def _stream_backward(
     first: tl.int64, directions: tl.tensor, variances: tl.tensor, elements: tl.tensor,
-    spectrum: tl.tensor, variance: tl.tensor, state: tl.tensor, grad_variance: tl.tensor,
+    spectrum: tl.tensor, state: tl.tensor, grad_variance: tl.tensor,
     by_variances: tl.tensor, by_directions: tl.tensor, by_elements: tl.tensor,
     cells: tl.tensor, gains: tl.tensor, cell_count: tl.int64, has_gain: tl.int32,
     size: tl.int32, sets: tl.int64, group: tl.int64, count: tl.int64,
@@ -107,32 +107,34 @@ def _stream_backward(
     member, arrival = row_tile * ROWS + tl.arange(0, ROWS), arrival_tile * ARRIVALS + tl.arange(0, ARRIVALS)
     row, live = which_set * group + member, member < group
     n = element_tile * ELEMENTS + tl.arange(0, ELEMENTS)
-    units, shrink = load_arrivals(directions, which_set * count + arrival, arrival < count)
+    units = load_arrivals(directions, which_set * count + arrival, arrival < count)[0]
     own, owned = row[:, None] * count + arrival[None, :], live[:, None] & (arrival < count)[None, :]
-    scaling = load_scaling(state, row, live)
 
     gradient = tl.full((ROWS, ARRIVALS), 0, tl.float64)
     total = (tl.full((ARRIVALS, ELEMENTS), 0, tl.float64), tl.full((ARRIVALS, ELEMENTS), 0, tl.float64))
-    # Registers are scarcer here than arithmetic, so nothing is hoisted out of the loop.
+    # Registers are scarcer here than arithmetic, so nothing is hoisted, and points are loaded again.
     for start in tl.range(part * span, tl.minimum(part * span + span, cell_count), CELLS, disable_licm=True):
         cell = start + tl.arange(0, CELLS)
         scanned, gain = load_cells(cells, gains, cell_count, has_gain, cell)
-        at, mask = row[:, None] * cell_count + cell[None, :], live[:, None] & (cell < cell_count)[None, :]
-        grad_spread = spread_gradient(spectrum, variance, grad_variance, at, mask, gain, scaling)
         re, im = _responses(elements, size, units, scanned, ELEMENTS)
+        at, mask = row[:, None] * cell_count + cell[None, :], live[:, None] & (cell < cell_count)[None, :]
+        scaling = load_scaling(state, row, live)
+        grad_spread = spread_gradient(spectrum, grad_variance, at, mask, gain, scaling)
         power = re * re + im * im
         gradient = dot(grad_spread, tl.trans(power * power), gradient)
         if need_geometry != 0:
             weights = tl.trans(tl.load(variances + own, owned, 0.0).to(tl.float64))
             pull = power * dot(weights, grad_spread, tl.full((ARRIVALS, CELLS), 0, tl.float64))
+            scanned = load_vectors(cells + cell, cell_count, cell < cell_count)
             pull *= 4 * channel_factor(scanned, channel)[None, :]
-            scanning = phasors(scanned, load_vectors(elements + n * 3, 1, n < size))
-            total = _times_conjugate((re * pull, -im * pull), scanning, total)
+            cosine, sine = phasors(load_vectors(elements + n * 3, 1, n < size), scanned)
+            total = _times_conjugate((re * pull, -im * pull), (tl.trans(cosine), tl.trans(sine)), total)
 
     if (channel == 0) & (element_tile == 0):
         tl.store(by_variances + part * sets * group * count + own, gradient, owned)
     if need_geometry != 0:
         positions = load_vectors(elements + n * 3, 1, n < size)
+        units, shrink = load_arrivals(directions, which_set * count + arrival, arrival < count)
         cosine, sine = phasors(units, positions)
         by_phase = -total[0] * sine - total[1] * cosine
         if channel == 0:
@@ -189,7 +191,7 @@ def stream_variance_backward(
     by_variances = job.powers.new_empty((runs.parts, sets * group, count))
     by_directions = job.powers.new_empty((slots * element_tiles, sets, count, 3))
     by_elements = job.elements.new_empty((channels * slots * sets * arrival_tiles, size, 3))
-    inputs = (job.directions, job.variances, job.elements, *given[:3], given.grad_variance)
+    inputs = (job.directions, job.variances, job.elements, given.spectrum, given.state, given.grad_variance)
     outputs = (by_variances, by_directions, by_elements)
     numbers = (size, *sizes, *runs, element_tiles, int(geometry))
     _stream_backward(programs * runs.parts, *inputs, *outputs, *cell_arguments(job), *numbers, **tiles)
