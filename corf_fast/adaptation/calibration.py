@@ -46,12 +46,14 @@ class Calibration:
         geometry: [3], the in-plane rotation in radians and the logarithms of the x and y scalings.
         scanned_truly: whether the measured spectra were scanned with the corrected geometry, so that only
             the specification was wrong. Otherwise the receiver itself scans with the nominal one.
+        turned_first: whether the rotation comes before the scalings, to undo a turned specification.
         elements: [N, 70], each element's gain, shift and angular response, or None.
     """
 
     nominal: AntennaArray
     geometry: Tensor
     scanned_truly: bool = False
+    turned_first: bool = False
     elements: Tensor | None = None
 
     @property
@@ -70,10 +72,10 @@ class Calibration:
         return AntennaArray(self._turned_and_scaled(), self.nominal.frequency, self.nominal.pattern)
 
     def _turned_and_scaled(self) -> Tensor:
-        angle, scale_x, scale_y = self.geometry.double()
-        x, y, z = self.nominal.positions.unbind(1)
-        x, y = x * scale_x.exp(), y * scale_y.exp()
-        return torch.stack([x * angle.cos() - y * angle.sin(), x * angle.sin() + y * angle.cos(), z], dim=1)
+        angle, scales = self.geometry[0].double(), self.geometry[1:].double().exp().diag()
+        turn = torch.stack([angle.cos(), -angle.sin(), angle.sin(), angle.cos()]).view(2, 2)
+        plane, height = self.nominal.positions.split(2, dim=1)
+        return torch.cat([plane @ (scales @ turn if self.turned_first else turn @ scales).T, height], dim=1)
 
     def render(self, field: Field, arrivals: Arrivals) -> Tensor:
         """The spectra [Q, H, W] that this receiver measures. `field` must have the `scan_array`."""
@@ -83,7 +85,9 @@ class Calibration:
         response = self._response(torch.cat([arrivals.directions, arrivals.direct_directions]))
         anchors, direct = response.split([len(arrivals.directions), len(arrivals.direct_directions)], dim=1)
         rows = arrivals.powers.split(max(1, _WEIGHTED_ENTRIES // anchors.numel()))
-        moments = torch.cat([(anchors * powers[:, None]) @ anchors.T for powers in rows])
+        moments = torch.cat([(anchors.detach() * powers[:, None]) @ anchors.T for powers in rows])
+        if anchors.requires_grad:  # By symmetry the detached factor's gradient is the other's, transposed.
+            moments = moments + (moments - moments.detach()).mT
         moments = moments + (direct * arrivals.direct_powers).T[:, :, None] * direct.T[:, None]
         (real_real, real_imag), (imag_real, imag_imag) = (half.chunk(2, 2) for half in moments.chunk(2, 1))
         covariance = torch.complex(real_real + imag_imag, imag_real - real_imag)
@@ -116,7 +120,10 @@ class Calibration:
 
     def tensors(self) -> dict[str, Tensor]:
         """For a file: all but the nominal array."""
-        tensors = {"geometry": self.geometry, "scanned_truly": torch.tensor(self.scanned_truly)}
+        tensors = {
+            name: torch.as_tensor(getattr(self, name))
+            for name in ("geometry", "scanned_truly", "turned_first")
+        }
         return tensors if self.elements is None else {**tensors, "elements": self.elements}
 
     @classmethod
@@ -127,7 +134,7 @@ class Calibration:
             elements is not None and elements.shape != (len(nominal), ELEMENT_PARAMETERS)
         ):
             raise ValueError("the calibration's parameters do not fit its array")
-        return cls(nominal, geometry, bool(tensors["scanned_truly"]), elements)
+        return cls(nominal, geometry, bool(tensors["scanned_truly"]), bool(tensors["turned_first"]), elements)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one safetensors file."""

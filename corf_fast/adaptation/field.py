@@ -9,6 +9,7 @@ from torch import Tensor
 
 from corf_fast.adaptation.calibration import Calibration
 from corf_fast.adaptation.coherent.refinement import CoherentRefinement, Plane
+from corf_fast.adaptation.expected import span_unit_range, spread_over_cells
 from corf_fast.adaptation.files import array_tensors, damaged, read_array, read_finite
 from corf_fast.adaptation.local import LocalCorrection
 from corf_fast.adaptation.power import PowerRefinement
@@ -25,20 +26,6 @@ from corf_fast.spectra import batch_size
 
 VERSION = 1
 _KIND = "adapted field"
-_END_SLOPE = 16.0
-
-
-def span_unit_range(spectra: Tensor) -> Tensor:
-    """Steepen the two ends of expected spectra [Q, H, W], in place, until they reach 0 and 1.
-
-    A mean of normalised spectra reaches neither, as their peaks and nulls differ. Rescaling it as a whole
-    would undo the averaging; this keeps the cells' order and moves only the few at each end.
-    """
-    low, high = (extreme[:, None, None] for extreme in spectra.clamp_min_(0).flatten(1).aminmax(dim=1))
-    spectra.div_(high.clamp_min(1))
-    low, high = low / high.clamp_min(1), high.clamp_max(1)
-    torch.minimum(spectra, (spectra - low).mul_(_END_SLOPE), out=spectra)
-    return torch.maximum(spectra, (spectra - high).mul_(_END_SLOPE).add_(1), out=spectra)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,30 +100,36 @@ class AdaptedField:
         queries = as_positions(positions, self.receiver, "query position").cpu()
         result, size = torch.empty(1 + variances, len(queries), *self.grid.shape), batch_size(self.grid)
         for start in range(0, len(queries), size):
-            for whole, part in zip(
-                result, self._predict_batch(queries[start : start + size], variances), strict=False
-            ):
-                whole[start : start + size] = part
+            rows = slice(start, start + size)
+            result[0, rows], variance = self._predict_batch(queries[rows], variances)
+            if variance is not None:
+                result[1, rows] = variance
         return result
 
-    def _predict_batch(self, queries: Tensor, variances: bool) -> tuple[Tensor, Tensor]:
-        arrivals = self.feed_forward.arrivals(queries, variances=variances)
-        spectra = self.incoherent(queries, arrivals)
-        # The paper carries the feed-forward variance over to its adaptations unchanged.
-        variance = self.scanning.render(arrivals)[1] if variances else None
-        if variance is None:
-            variance = torch.zeros(len(queries), 1, 1)
-        if self.coherent is not None:
+    def _predict_batch(self, queries: Tensor, variances: bool) -> tuple[Tensor, Tensor | None]:
+        weight = 0.0 if self.coherent is None else self.coherent.weight
+        arrivals = self.feed_forward.arrivals(queries, variances=variances and weight < 1)
+        variance = None if arrivals.variances is None else self.scanning.render(arrivals)[1]
+        if self.coherent is None and self.local is None:
+            # The paper carries the feed-forward variance over to its adaptations unchanged.
+            return self.incoherent(
+                queries, arrivals
+            ), None if variance is None else variance * self.variance_scale
+
+        error = torch.zeros(len(queries)) if variance is None else variance.mean((1, 2))
+        if self.coherent is None:
+            spectra = self.incoherent(queries, arrivals)
+        else:
             channels = self.coherent.channels(queries, self.receiver)
-            expected, spread = self.coherent.render(self.scanning, arrivals, channels)
-            spectra.lerp_(expected, self.coherent.weight)
-            variance.lerp_(spread[:, None, None], self.coherent.weight)
+            spectra, coherent_error = self.coherent.render(self.scanning, arrivals, channels)
+            error.lerp_(coherent_error, weight)
+            if weight < 1:
+                spectra.lerp_(self.incoherent(queries, arrivals), 1 - weight)
         if self.local is not None:
             spectra, factor = self.local(queries, spectra)
-            variance *= factor[:, None, None]
-        if self.coherent is not None or self.local is not None:
-            span_unit_range(spectra)
-        return spectra, variance.mul_(self.variance_scale)
+            error *= factor
+        span_unit_range(spectra)
+        return spectra, spread_over_cells(error * self.variance_scale, spectra) if variances else None
 
     def __repr__(self) -> str:
         return (

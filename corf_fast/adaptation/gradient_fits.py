@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -12,8 +13,6 @@ from corf_fast.adaptation.field import AdaptedField
 from corf_fast.adaptation.measurements import Batch
 from corf_fast.adaptation.power import PowerRefinement, PowerVariant
 
-GEOMETRY_SCHEDULE = Schedule(120)
-ELEMENT_SCHEDULE = Schedule(8000)
 _GEOMETRY_RATE = 0.02
 _ELEMENT_RATE = 5e-3
 
@@ -21,25 +20,37 @@ _ELEMENT_RATE = 5e-3
 Fitted = tuple[AdaptedField, int]
 
 
-def _predictor(field: AdaptedField) -> Callable[[Batch], Tensor]:
-    # A fresh copy each time, since a field keeps its scanning array and the geometry is changing.
-    return lambda batch: replace(field).incoherent(batch.positions, batch.arrivals)
+def _predictor(field: AdaptedField, task: Task) -> Callable[[Batch], Tensor]:
+    field = replace(field, feed_forward=field.feed_forward.with_grid(task.measurements.grid))
+
+    def predict(batch: Batch) -> Tensor:
+        # A field keeps its scanning array, so one whose geometry is being fitted needs a fresh copy.
+        moving = field.calibration is not None and field.calibration.geometry.requires_grad
+        return (replace(field) if moving else field).incoherent(batch.positions, batch.arrivals)
+
+    return predict
 
 
-def fit_geometry(field: AdaptedField, task: Task, schedule: Schedule = GEOMETRY_SCHEDULE) -> Fitted:
+def fit_geometry(field: AdaptedField, task: Task, schedule: Schedule) -> Fitted:
     """A rotation and two scalings. Whether the spectra were scanned with them is tried both ways."""
+    along_axes = (field.array.positions.diff(dim=0)[:1, :2].abs() < 1e-9).any()
     fits = []
-    for scanned_truly in (True, False):
+    for scanned_truly, turned_first in product((True, False), (False,) if along_axes else (False, True)):
         geometry = torch.zeros(3)
-        candidate = replace(field, calibration=Calibration(field.array, geometry, scanned_truly))
+        candidate = replace(
+            field, calibration=Calibration(field.array, geometry, scanned_truly, turned_first)
+        )
         groups = [([geometry], _GEOMETRY_RATE)]
         fits.append(
-            (candidate, descend(groups, _predictor(candidate), task, schedule, field.feed_forward.backend))
+            (
+                candidate,
+                descend(groups, _predictor(candidate, task), task, schedule, field.feed_forward.backend),
+            )
         )
-    return max(fits, key=lambda fit: mean_psnr(_predictor(fit[0]), task.measurements, task.fitting))
+    return max(fits, key=lambda fit: mean_psnr(_predictor(fit[0], task), task.measurements, task.fitting))
 
 
-def fit_elements(field: AdaptedField, task: Task, schedule: Schedule = ELEMENT_SCHEDULE) -> Fitted:
+def fit_elements(field: AdaptedField, task: Task, schedule: Schedule) -> Fitted:
     """Each element's gain, shift and angular response, on top of any calibration that the field has."""
     start = field.calibration or Calibration(field.array, torch.zeros(3))
     elements = (
@@ -49,7 +60,7 @@ def fit_elements(field: AdaptedField, task: Task, schedule: Schedule = ELEMENT_S
     )
     field = replace(field, calibration=replace(start, elements=elements))
     groups = [([elements], _ELEMENT_RATE)]
-    return field, descend(groups, _predictor(field), task, schedule, field.feed_forward.backend)
+    return field, descend(groups, _predictor(field, task), task, schedule, field.feed_forward.backend)
 
 
 def fit_power(field: AdaptedField, task: Task, variant: PowerVariant) -> Fitted:
@@ -57,5 +68,5 @@ def fit_power(field: AdaptedField, task: Task, variant: PowerVariant) -> Fitted:
     power = PowerRefinement.neutral(len(field.feed_forward.directions), variant)
     field = replace(field, power=power)
     return field, descend(
-        power.groups(), _predictor(field), task, variant.schedule, field.feed_forward.backend
+        power.groups(), _predictor(field, task), task, variant.schedule, field.feed_forward.backend
     )

@@ -8,20 +8,24 @@ import torch
 from torch import Tensor
 
 from corf_fast.adaptation.kriging import SETTINGS, Kriging
-from corf_fast.adaptation.measurements import spread_evenly
+from corf_fast.adaptation.measurements import rows_in_memory, spread_evenly
 from corf_fast.progress import progress
 from corf_fast.scene import Scene
 from corf_fast.spectra import batch_size
 
 MOST_REFERENCES = 8192
-_PATTERN_BATCHES = 4
-_LEAST_PATTERNS = 32
-_TUNING_CELLS = 512
+_SAMPLED_CELLS = 384
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _RIDGE = 1e-7
-# Tuning also predicts some references across a gap, up to this share of their spread, or it would learn nothing
-# of how to fade.
+# Tuning also predicts some references across a gap, up to this share of their spread, or it would learn
+# nothing of how to fade.
 _GAP_TRIALS = 48
 _WIDEST_GAP = 0.5
+
+
+def _sample(values: Tensor) -> Tensor:
+    """[n, H W] -> [n, C], at cells that fall in step with no grid's rows."""
+    return values[:, (torch.arange(_SAMPLED_CELLS).double() * _GOLDEN_RATIO % 1 * values.shape[1]).long()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +35,7 @@ class LocalCorrection:
     Attributes:
         residual: whether the values are the field's errors, to add to it, or the measured spectra, to
             replace it with. Either way the field is all that remains far from every reference.
-        power: the field's variance is multiplied by the share that the process leaves, to this power.
+        exponent: the field's variance is multiplied by the share that the process leaves, to this power.
     """
 
     kriging: Kriging
@@ -39,20 +43,19 @@ class LocalCorrection:
     coefficients: Tensor
     patterns: Tensor
     residual: bool
-    power: float = 1.0
+    exponent: float = 1.0
 
     def __call__(
         self, positions: Tensor, spectra: Tensor, beyond: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Correct the field's spectra [Q, H, W] at world positions [Q, 3]. Also returns their variances' factor [Q]."""
-        rows, ignored = self.kriging.neighbours(positions, beyond)
-        weights, remaining = (
-            part.float() for part in self.kriging.weights(self.settings, positions, rows, ignored)
+        """Correct the field's spectra [Q, H, W] at positions [Q, 3]. Also gives the variances' factor [Q]."""
+        near = self.kriging.neighbours(positions, beyond)
+        weights, remaining = (part.float() for part in self.kriging.weights(self.settings, near))
+        mixture = (weights[:, None] @ self.coefficients[near.rows])[:, 0]
+        kept = (
+            spectra.flatten(1) if self.residual else spectra.flatten(1) * (1 - weights.sum(1, keepdim=True))
         )
-        if not self.residual:
-            spectra = spectra * (1 - weights.sum(1))[:, None, None]
-        mixture = (weights[:, None] @ self.coefficients[rows])[:, 0]
-        return torch.addmm(spectra.flatten(1), mixture, self.patterns).view_as(spectra), remaining**self.power
+        return torch.addmm(kept, mixture, self.patterns).view_as(spectra), remaining**self.exponent
 
     def tensors(self) -> dict[str, Tensor]:
         """For a file."""
@@ -62,7 +65,7 @@ class LocalCorrection:
             "coefficients": self.coefficients,
             "patterns": self.patterns.half(),
             "residual": torch.tensor(self.residual),
-            "power": torch.tensor(self.power, dtype=torch.float64),
+            "exponent": torch.tensor(self.exponent, dtype=torch.float64),
         }
 
     @classmethod
@@ -70,12 +73,14 @@ class LocalCorrection:
         """The inverse of `tensors`."""
         points, patterns = tensors["points"], tensors["patterns"].float()
         coefficients = tensors["coefficients"].reshape(len(points), len(patterns))
-        settings, residual, power = (
+        return cls(
+            Kriging(points, coefficients @ _sample(patterns)),
             tensors["settings"].reshape(SETTINGS),
-            tensors["residual"],
-            tensors["power"],
+            coefficients,
+            patterns,
+            bool(tensors["residual"]),
+            float(tensors["exponent"]),
         )
-        return cls(Kriging(points), settings, coefficients, patterns, bool(residual), float(power))
 
 
 class LocalFit(NamedTuple):
@@ -83,6 +88,28 @@ class LocalFit(NamedTuple):
 
     correction: LocalCorrection
     psnr: float
+
+
+def _compress(
+    scene: Scene, rows: Tensor, field: Callable[[Tensor], Tensor] | None, show_progress: bool
+) -> tuple[Tensor, Tensor]:
+    """The rows' values as coefficients [M, r] of r of them [r, H W]. Up to 256, that is all of them."""
+
+    def values(part: Tensor) -> Tensor:
+        spectra = scene.spectra[part]
+        return (spectra if field is None else spectra - field(scene.positions_of(part))).flatten(1)
+
+    # Rounding here makes the saved field equal this one.
+    patterns = values(rows[spread_evenly(len(rows), rows_in_memory(scene.grid))]).half().float()
+    identity = torch.eye(len(patterns))
+    if len(rows) == len(patterns):
+        return identity, patterns
+    precise = patterns.double()
+    gram = precise @ precise.T
+    dual = torch.linalg.solve(gram + (_RIDGE * gram.trace() + 1e-12) * identity, precise).float().T
+    parts = rows.split(batch_size(scene.grid))
+    batches = progress(parts, "reading references") if show_progress else parts
+    return torch.cat([values(part) @ dual for part in batches]), patterns
 
 
 def fit_local(
@@ -99,40 +126,18 @@ def fit_local(
     field, had it not seen them, gives `expected` [P, H, W].
     """
     rows = scene.reference[spread_evenly(len(scene.reference), MOST_REFERENCES)]
+    coefficients, patterns = _compress(scene, rows, field, show_progress)
+    kriging, count = Kriging(scene.positions_of(rows), coefficients @ _sample(patterns)), len(positions)
 
-    def values(part: Tensor) -> Tensor:
-        spectra = scene.spectra[part]
-        return (spectra if field is None else spectra - field(scene.positions_of(part))).flatten(1)
-
-    size = batch_size(scene.grid)
-    # Rounding here makes the saved field equal this one.
-    patterns = (
-        values(rows[spread_evenly(len(rows), max(_PATTERN_BATCHES * size, _LEAST_PATTERNS))]).half().float()
-    )
-    coefficients = torch.eye(len(patterns))
-    if len(rows) > len(patterns):
-        gram = patterns.double() @ patterns.double().T
-        inverse = torch.linalg.inv(gram + (_RIDGE * gram.trace() + 1e-12) * coefficients)
-        batches = progress(rows.split(size), "reading references") if show_progress else rows.split(size)
-        coefficients = torch.cat(
-            [((values(part) @ patterns.T).double() @ inverse).float() for part in batches]
-        )
-
-    kriging, across = (
-        Kriging(scene.positions_of(rows)),
-        spread_evenly(len(positions), min(_GAP_TRIALS, len(positions) // 3)),
-    )
+    across = spread_evenly(count, min(_GAP_TRIALS, count // 3))
     spread = (positions - positions.mean(0)).norm(dim=1).median()
     gaps = _WIDEST_GAP * spread * torch.linspace(0.25, 1, len(across), dtype=torch.float64)
-    trials = torch.cat([torch.arange(len(positions)), across])
-    neighbours, ignored = kriging.neighbours(
-        positions[trials], torch.cat([gaps.new_zeros(len(positions)), gaps])
-    )
+    trials = torch.cat([torch.arange(count), across])
+    near = kriging.neighbours(positions[trials], torch.cat([gaps.new_zeros(count), gaps]))
 
-    cells = torch.randperm(patterns.shape[1], generator=torch.Generator().manual_seed(0))[:_TUNING_CELLS]
-    wanted, base = (spectra.flatten(1)[:, cells][trials, None] for spectra in (measured, expected))
-    offered = (coefficients @ patterns[:, cells])[neighbours] - (base if field is None else 0)
+    wanted, base = (_sample(spectra.flatten(1))[trials, None] for spectra in (measured, expected))
+    offered = kriging.samples[near.rows] - (base if field is None else 0)
     terms = torch.cat([offered, wanted - base], dim=1).double()
-    settings, errors = kriging.tune(positions[trials], neighbours, ignored, terms @ terms.mT / len(cells))
+    settings, errors = kriging.tune(near, terms @ terms.mT / _SAMPLED_CELLS)
     correction = LocalCorrection(kriging, settings, coefficients, patterns, field is not None)
     return LocalFit(correction, float(-10 * errors.log10().mean()))

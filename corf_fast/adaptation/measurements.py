@@ -1,16 +1,22 @@
 """A scene's rows as a fit needs them: what the frozen model expects there, and what was measured."""
 
+import copy
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from corf_fast.geometry import AngularGrid
 from corf_fast.model import Arrivals, Field
 from corf_fast.scene import Scene
 from corf_fast.spectra import batch_size
 
-# Up to this many batches of rows stay in memory. More are read again whenever they are drawn.
-_KEPT_BATCHES = 8
+_COARSE = (30, 120)
+
+
+def rows_in_memory(grid: AngularGrid) -> int:
+    """How many spectra a fit holds at once: 256, or fewer on a very fine grid."""
+    return min(256, max(32, 4 * batch_size(grid)))
 
 
 class Batch(NamedTuple):
@@ -22,12 +28,15 @@ class Batch(NamedTuple):
 
 
 class Measurements:
-    """The rows [n] of a scene. Index it with a tensor of numbers from 0 to n - 1."""
+    """The rows [n] of a scene. Index it with a tensor of numbers from 0 to n - 1.
+
+    Rows that are too many to hold are read again whenever they are drawn.
+    """
 
     def __init__(self, field: Field, scene: Scene, rows: Tensor) -> None:
         self._field, self._scene, self._rows = field, scene, rows
-        self.positions = scene.positions_of(rows)
-        self._kept = self._read(rows) if len(rows) <= _KEPT_BATCHES * batch_size(scene.grid) else None
+        self.grid, self._cells = scene.grid, (slice(None), slice(None))
+        self._kept = self._read(rows) if len(rows) <= rows_in_memory(scene.grid) else None
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -39,10 +48,25 @@ class Measurements:
         arrivals = Arrivals(directions, powers[index], None, direct[index], direct_powers[index])
         return Batch(positions[index], arrivals, spectra[index])
 
+    def coarse(self) -> "Measurements":
+        """The same on a grid of about 30 by 120 cells."""
+        grid, thinned = self.grid, copy.copy(self)
+        rows, columns = (
+            slice(None, None, max(1, n // most)) for n, most in zip(grid.shape, _COARSE, strict=True)
+        )
+        thinned.grid, thinned._cells = (
+            AngularGrid(grid.elevation_deg[rows], grid.azimuth_deg[columns]),
+            (rows, columns),
+        )
+        if self._kept is not None:
+            thinned._kept = self._kept._replace(spectra=self._kept.spectra[:, rows, columns].contiguous())
+        return thinned
+
     @torch.no_grad()
     def _read(self, rows: Tensor) -> Batch:
         positions = self._scene.positions_of(rows)
-        return Batch(positions, self._field.arrivals(positions, variances=False), self._scene.spectra[rows])
+        spectra = self._scene.spectra[rows][:, *self._cells]
+        return Batch(positions, self._field.arrivals(positions, variances=False), spectra)
 
 
 def spread_evenly(count: int, most: int) -> Tensor:

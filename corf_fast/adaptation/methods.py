@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from corf_fast.adaptation.calibration import Calibration
-from corf_fast.adaptation.descent import Task
+from corf_fast.adaptation.descent import Schedule, Task
 from corf_fast.adaptation.field import AdaptedField
 from corf_fast.adaptation.gradient_fits import Fitted, fit_elements, fit_geometry, fit_power
 from corf_fast.adaptation.measurements import Measurements, split_quarter
@@ -16,6 +16,8 @@ from corf_fast.geometry import AntennaArray
 from corf_fast.model import Field
 from corf_fast.scene import Scene
 
+_GEOMETRY = Schedule(100)
+_ELEMENTS = Schedule(8000)
 _CROSS_VALIDATED = {"auto": Selection.automatic, "coherent": Selection.coherent, "local": Selection.local}
 METHODS = (
     *_CROSS_VALIDATED,
@@ -120,16 +122,16 @@ def _as_in_the_paper(field: AdaptedField, scene: Scene, method: str, progress: b
     fitting, selection = (references, held_out) if len(held_out) else split_quarter(references)
     task = Task(measurements, fitting, selection, method if progress else None)
     if method == "calibrate-geometry":
-        task = replace(task, fitting=references, selection=held_out)
-        return _noted(method, fit_geometry(field, task), task)
+        task = Task(measurements.coarse(), references, held_out, task.label)
+        return _noted(method, fit_geometry(field, task, _GEOMETRY), task)
     if method == "calibrate-elements":
-        return _noted(method, fit_elements(field, task), task)
+        return _noted(method, fit_elements(field, task, _ELEMENTS), task)
     if method == "calibrate-power":
         # Of the paper's 32 + 64, the first third conditioned the field and the rest calibrate.
         later = replace(
             task, fitting=fitting[fitting >= count // 3], selection=selection[selection >= count // 3]
         )
-        field, method = _noted("calibrate-elements", fit_elements(field, later), later), "power"
+        field, method = _noted("calibrate-elements", fit_elements(field, later, _ELEMENTS), later), "power"
     return _noted(method, fit_power(field, task, POWER_VARIANTS[method]), task)
 
 

@@ -8,10 +8,11 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear, normalize, softplus
+from torch.nn.functional import normalize, softplus
 
 from corf_fast.adaptation.descent import Schedule
 from corf_fast.model import Arrivals, Field
+from corf_fast.model.heads import run_layers
 
 _OFFSET_RATE = 5e-3
 _NETWORK_RATE = 1e-3
@@ -87,10 +88,7 @@ class PowerRefinement:
         geometry = torch.cat([points, normalize(points, dim=1), points.norm(dim=1, keepdim=True)], dim=1)
         octaves = self.layers[0].shape[1] // (2 * _GEOMETRY_FEATURES)
         angles = (geometry[:, :, None] * (math.pi * 2.0 ** torch.arange(octaves))).flatten(1)
-        values = linear(torch.cat([geometry, angles.sin(), angles.cos()], dim=1), *self.layers[:2])
-        for index in range(2, len(self.layers), 2):
-            values = linear(values.relu(), *self.layers[index : index + 2])
-        return values
+        return run_layers(self.layers, torch.cat([geometry, angles.sin(), angles.cos()], dim=1))
 
     def tensors(self) -> dict[str, Tensor]:
         """For a file."""

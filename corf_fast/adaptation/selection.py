@@ -10,21 +10,20 @@ from torch import Tensor
 
 from corf_fast.adaptation.coherent.fitting import fit_box
 from corf_fast.adaptation.coherent.refinement import Plane
+from corf_fast.adaptation.coherent.search import SCHEDULE
 from corf_fast.adaptation.descent import Schedule, Task
 from corf_fast.adaptation.field import AdaptedField
 from corf_fast.adaptation.gradient_fits import Fitted, fit_elements, fit_geometry, fit_power
 from corf_fast.adaptation.local import MOST_REFERENCES, fit_local
-from corf_fast.adaptation.measurements import Measurements, spread_evenly
+from corf_fast.adaptation.measurements import Measurements, rows_in_memory, spread_evenly
 from corf_fast.adaptation.power import POWER_VARIANTS
 from corf_fast.adaptation.report import Unsuitable
 from corf_fast.metrics import psnr
+from corf_fast.progress import progress
 from corf_fast.scene import Scene
-from corf_fast.spectra import batch_size
 
 LEAST_REFERENCES = 4
 _LEAST_FOR_GRADIENTS = 8
-_CHECKED_BATCHES = 4
-_LEAST_CHECKED = 32
 # A part is kept if it gains this many dB, and `_SURE` standard errors. A wrong geometry would mislead the
 # search for planes, so calibration has more to prove.
 _WORTHWHILE_DB = 0.1
@@ -36,7 +35,7 @@ _SHORT_GEOMETRY = Schedule(40)
 _SHORT_ELEMENTS = Schedule(120)
 _SHORT_OFFSETS = replace(POWER_VARIANTS["power-offsets"], schedule=Schedule(150))
 _BLENDS = torch.linspace(0.1, 1, 10)
-_VARIANCE_POWERS = torch.linspace(0.05, 2, 40)
+_VARIANCE_EXPONENTS = torch.linspace(0.05, 2, 40)
 
 
 class Trial(NamedTuple):
@@ -54,18 +53,19 @@ class Trial(NamedTuple):
 def _describe(plane: Plane) -> str:
     heading = math.degrees(math.atan2(plane.normal[1], plane.normal[0]))
     side = {"floor": "below", "ceiling": "above"}.get(plane.kind, f"toward {round(heading) % 360}° from +x")
-    return f"  {plane.kind:<7} {plane.distance:5.2f} m from the receiver, {side}; reflects {plane.reflection:.2f}"
+    place = f"{plane.distance:5.2f} m from the receiver, {side}"
+    return f"  {plane.kind:<7} {place}; reflects {plane.reflection:.2f}"
 
 
 class Selection:
     """The best field so far, and the notes on all that was tried."""
 
     def __init__(self, field: AdaptedField, scene: Scene, show_progress: bool) -> None:
-        most = max(_CHECKED_BATCHES * batch_size(scene.grid), _LEAST_CHECKED)
-        rows = scene.reference[spread_evenly(len(scene.reference), most)]
+        rows = scene.reference[spread_evenly(len(scene.reference), rows_in_memory(scene.grid))]
         self._scene, self._show_progress, self._all = scene, show_progress, torch.arange(len(rows))
-        self._measurements = Measurements(field.feed_forward, scene, rows)
-        self._positions, self._arrivals, self._measured = self._measurements[self._all]
+        measurements = Measurements(field.feed_forward, scene, rows)
+        self._positions, self._arrivals, self._measured = measurements[self._all]
+        self._coarse = measurements.coarse()
         self._notes: list[str] = []
         spectra, variance = field.with_variance(self._positions)
         self._start = self._best = Trial(field, field.report.chosen, spectra, variance.mean((1, 2)))
@@ -107,10 +107,12 @@ class Selection:
         spectra, remaining = correction(
             self._positions, base.spectra, self._positions.new_zeros(len(self._all))
         )
-        variances = self._scale(base) * base.variance * remaining ** _VARIANCE_POWERS[:, None]
+        variances = self._scale(base) * base.variance * remaining ** _VARIANCE_EXPONENTS[:, None]
         surprise = (variances.log() + self._errors(spectra) / variances).sum(1)
-        power = float(_VARIANCE_POWERS[surprise.nan_to_num(math.inf).argmin()])
-        field = replace(base.field, local=replace(correction, power=power), variance_scale=self._scale(base))
+        exponent = float(_VARIANCE_EXPONENTS[surprise.nan_to_num(math.inf).argmin()])
+        field = replace(
+            base.field, local=replace(correction, exponent=exponent), variance_scale=self._scale(base)
+        )
         # Ten settings were tuned on these very references, which flatters the gain by about this much.
         least = _WORTHWHILE_DB + 5 / len(self._all)
         self._consider(
@@ -165,7 +167,7 @@ class Selection:
 
         def fitted_on(index: Tensor) -> AdaptedField:
             label = name if self._show_progress else None
-            return fit(self._best.field, Task(self._measurements, index, index[:0], label))[0]
+            return fit(self._best.field, Task(self._coarse, index, index[:0], label))[0]
 
         spectra, halves = self._best.spectra.clone(), (self._all[::2], self._all[1::2])
         for fitting, held_out in (halves, halves[::-1]):
@@ -183,9 +185,8 @@ class Selection:
         """The coherent refinement on its own."""
         field = self._best.field
         elements = field.array.positions if field.calibration is None else field.calibration.positions
-        box, channels = fit_box(
-            field.scanning, elements, self._positions, self._measured, self._show_progress
-        )
+        moves = progress(SCHEDULE, "finding planes") if self._show_progress else SCHEDULE
+        box, channels = fit_box(field.scanning, elements, self._positions, self._measured, moves)
         return Trial(replace(field, coherent=box), (), *box.render(field.scanning, self._arrivals, channels))
 
     def _blended(self, planes: Trial) -> Trial:

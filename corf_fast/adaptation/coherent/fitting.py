@@ -1,6 +1,7 @@
 """From spectra, positions and the receiver's pose to a fitted box."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,6 @@ from corf_fast.adaptation.coherent.snapshots import recover_twins
 from corf_fast.adaptation.measurements import spread_evenly
 from corf_fast.adaptation.report import Unsuitable
 from corf_fast.model import Field
-from corf_fast.progress import progress
 
 _LEAST_REFERENCES = 8
 _ELEMENTS = range(4, 65)
@@ -35,7 +35,7 @@ def _apart(points: np.ndarray, distance: float) -> np.ndarray:
 
 
 def fit_box(
-    field: Field, elements: Tensor, positions: Tensor, spectra: Tensor, show_progress: bool
+    field: Field, elements: Tensor, positions: Tensor, spectra: Tensor, moves: Iterable[str] = SCHEDULE
 ) -> tuple[CoherentRefinement, np.ndarray]:
     """Find the planes behind spectra [M, H, W] from world positions [M, 3].
 
@@ -64,7 +64,7 @@ def fit_box(
     )
     some = spread_evenly(len(rows), _SEARCHED).numpy()
     searched = replace(references, points=references.points[some], twins=twins[some])
-    finalists = search(searched, progress(SCHEDULE, "finding planes") if show_progress else SCHEDULE)
+    finalists = search(searched, moves)
     polished = (polish(finalist.box, finalist.level, references, 6) for finalist in finalists[:_FINALISTS])
     best = max(polished, key=lambda hypothesis: hypothesis.evidence)
 

@@ -1,7 +1,7 @@
 """The paths of a box of mirrors, by the method of images.
 
 By reciprocity every path is a straight line from the transmitter to a fixed image of the receiver. The box is
-upright and turned by a yaw. Its six walls are numbered -x, +x, -y, +y, floor, ceiling, and any may be missing.
+upright and turned by a yaw. Its six walls are numbered -x, +x, -y, +y, floor, ceiling; any may be missing.
 Antennas are taken to be vertically polarised. The arrays here are small, so NumPy's low overhead wins.
 """
 
@@ -34,7 +34,7 @@ class Aperture:
     Attributes:
         elements: [N, 3] in metres from the receiver, along the world's axes.
         wavenumber: in radians a metre.
-        curved: whether wavefronts are spheres across the array, as in life, or flat, as ray tracers make them.
+        curved: whether wavefronts are spheres across the array, as in life, or flat, as in a ray tracer.
     """
 
     elements: np.ndarray
@@ -113,7 +113,7 @@ class Images:
 
 @cache
 def images_of(walls: tuple[int, ...], order: int, through: int | None = None) -> Images:
-    """The images of up to `order` bounces, the receiver itself first; or only those that use wall `through`."""
+    """The images of up to `order` bounces, the receiver itself first, or only those via wall `through`."""
     bounces, sides = [], []
     for cell in sorted(product(range(-order, order + 1), repeat=3), key=lambda cell: np.abs(cell).sum()):
         met = [2 * axis + ((n > 0) ^ (i % 2)) for axis, n in enumerate(cell) for i in range(abs(n))]
@@ -186,7 +186,7 @@ class Paths:
         return self._wavenumber * np.concatenate([-turn[..., None], shift], axis=-1)
 
     def jacobian(self) -> np.ndarray:
-        """complex [M, PARAMETERS, N]: the channels' derivatives, for one box, with amplitudes and angles held."""
+        """complex [M, PARAMETERS, N]: one box's channels' derivatives, with amplitudes and angles held."""
         te, tm = principal_curves()[..., 1:].take(self._bins, axis=1)
         inverse = 1 / (self._reflections + 1e-6)
         relative = te * (self._te_share * inverse)[..., None] + tm * (self._tm_share * inverse)[..., None]

@@ -1,8 +1,8 @@
 """How likely a reference's element phases are, given a channel.
 
 The array saw the channel plus complex Gaussian clutter, which stands for noise and for every path that the
-model lacks. Only the phases survive, so each follows a projected normal law. Their common phase is unknown, and
-so is which of the two twins that share a spectrum was the one measured. A few references are strays that no box
+model lacks. Only the phases survive, so each follows a projected normal law. Their common phase is unknown,
+and so is which of the two twins that share a spectrum was measured. A few references are strays that no box
 explains, most often because something blocks their direct path.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from corf_fast.adaptation.coherent.images import Aperture
 
-# Clutter is mostly reverberation, equal all over a room; this share falls off with range as the direct path does.
+# Clutter is mostly reverberation, equal all over a room; this share falls off as the direct path does.
 _NEAR_SHARE = 0.15
 _STRAY_LOG_ODDS = -3.0
 # The projected normal's constant under Laplace's approximation, which makes uniform phases score zero.

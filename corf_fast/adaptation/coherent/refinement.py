@@ -21,7 +21,7 @@ from corf_fast.rendering import render_mixture
 # Scattered power adds less to an expected amplitude than to an expected power, and raises the peak.
 _SCATTER_IN_MEAN = 0.35
 _SCATTER_IN_PEAK = 2.0
-_SCATTER_IN_VARIANCE = 0.4
+_SCATTER_IN_VARIANCE = 0.7
 # The share of the scatter that comes from the model's anchors. The rest is noise, equal from everywhere.
 _ANCHOR_SHARE = 0.5
 
@@ -77,12 +77,13 @@ class CoherentRefinement:
         return paths.channels / clutter_amplitude(self.level, points, self.typical_range)
 
     def render(self, field: Field, arrivals: Arrivals, channels: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The expected spectra [Q, H, W] of `channels` amid clutter, and their cells' variance [Q]."""
+        """The expected spectra [Q, H, W] of `channels` amid clutter, and their mean squared error [Q]."""
         power = np.abs(channels) ** 2
         if self.phase_only:
-            mean = torch.from_numpy(channels * (np.pi**0.5 / 2 * (i0e(power / 2) + i1e(power / 2)))).cfloat()
+            gain = np.pi**0.5 / 2 * (i0e(power / 2) + i1e(power / 2))  # The mean of a noisy unit phasor.
         else:
-            mean = torch.from_numpy(channels / np.sqrt(1 + power.mean(1, keepdims=True))).cfloat()
+            gain = 1 / np.sqrt(1 + power.mean(1, keepdims=True))
+        mean = torch.from_numpy((gain * channels).astype(np.complex64))
         scatter, elements = (1 - mean.abs().square().mean(1)).clamp_min(1e-6), mean.shape[1]
         added = _SCATTER_IN_MEAN * scatter[:, None]
         powers = arrivals.powers * (

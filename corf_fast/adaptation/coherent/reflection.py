@@ -7,7 +7,6 @@ thicknesses of building materials. A wall is their mean plus a few principal com
 from functools import cache
 
 import numpy as np
-from scipy.stats import qmc
 
 COMPONENTS = 5
 COSINES = 128
@@ -30,6 +29,8 @@ def principal_curves() -> np.ndarray:
 
     The axes are polarisation (TE, TM) and equal bins of the cosine of incidence.
     """
+    from scipy.stats import qmc  # Slow to import, and most commands never come here.
+
     draws = qmc.Sobol(4, scramble=False).random(_SLABS).T[..., None]
     loss_tangent = np.where(draws[1] < 1 - _METAL_SHARE, 0.02 * 15 ** draws[1], 1e6)
     permittivity = 2 * 4 ** draws[0] * (1 - 1j * loss_tangent)

@@ -1,7 +1,7 @@
 """Propose a next wall by trying it everywhere.
 
-A path's angle and amplitude change slowly as its wall moves, and its phase fast but almost linearly. So paths are
-traced on a coarse grid of walls, and only their phases are stepped through the fine one.
+A path's angle and amplitude change slowly as its wall moves, and its phase fast but almost linearly. So paths
+are traced on a coarse grid of walls, and only their phases are stepped through the fine one.
 """
 
 from typing import NamedTuple
@@ -88,7 +88,7 @@ class Scanner:
         ]
 
     def yaws(self, count: int) -> list[Proposal]:
-        """The best first upright walls. A yaw is judged by all four of its walls, each by a matched filter."""
+        """The best first upright walls. A yaw is judged by a matched filter for each of its four walls."""
         box, step = self._parent.box, np.pi / 2 / _COARSE_YAWS
         coarse, fine = np.arange(_COARSE_YAWS) * step, _centred(_FINE_YAWS) * step
         least = least_distances(box.placed(0, 0.0, coarse), self._references.points)

@@ -25,7 +25,7 @@ _YAWS = 7
 _PLACES = 2
 _TURNS = np.linspace(-0.06, 0.06, 11)
 _SAME_YAW = 0.03
-# In nats of evidence behind the best: another yaw stays in the race far longer than a variant of the same one.
+# In nats of evidence behind the best: another yaw stays in the race longer than a variant of this one.
 _HOPELESS_VARIANT = 8.0
 _HOPELESS_RIVAL = 40.0
 
@@ -123,9 +123,9 @@ class _Search:
         return Scanner(rest, self.references).distances(wall, _PLACES + 1)
 
 
-def search(references: References, schedule: Iterable[str] = SCHEDULE) -> list[Hypothesis]:
-    """Every distinct hypothesis met, the best first. The schedule may come through a progress bar."""
+def search(references: References, moves: Iterable[str]) -> list[Hypothesis]:
+    """Every distinct hypothesis met, the best first. The moves may come through a progress bar."""
     state = _Search(references)
-    for move in schedule:
+    for move in moves:
         state.advance(move)
     return state.pool

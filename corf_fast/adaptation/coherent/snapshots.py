@@ -1,7 +1,7 @@
 """Recover the element phases behind a spectrum.
 
-A single snapshot x gives a spectrum's lags as its autocorrelation. In two dimensions that fixes x up to a common
-phase and, on an array that is symmetric about its centre, up to its twin: x reversed and conjugated.
+A single snapshot x gives a spectrum's lags as its autocorrelation. In two dimensions that fixes x up to a
+common phase and, on an array that is symmetric about its centre, up to its twin: x reversed and conjugated.
 """
 
 import numpy as np

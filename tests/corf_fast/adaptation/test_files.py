@@ -1,0 +1,82 @@
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from corf_fast import AntennaArray
+from corf_fast.adaptation import AdaptedField, Calibration
+from corf_fast.adaptation.power import POWER_VARIANTS, PowerRefinement
+from corf_fast.formats.tensor_file import read_tensors, write_tensors
+
+DATA = Path(__file__).parent / "data"
+KINDS = [(AdaptedField, "adapted field", "field-1"), (Calibration, "calibration", "calibration-1")]
+
+
+def test_every_part_survives_a_file(automatic, interpolated, patch, tmp_path):
+    generator = torch.Generator().manual_seed(0)
+    power = PowerRefinement.neutral(32, POWER_VARIANTS["power"])
+    for tensor in power.tensors().values():
+        tensor.normal_(0, 0.1, generator=generator)
+    elements = 0.02 * torch.randn(16, 70, generator=generator)
+    calibration = Calibration(automatic.array, torch.tensor([0.1, 0.05, -0.03]), True, True, elements)
+    coherent = replace(automatic.coherent, weight=0.6)
+    field = replace(
+        automatic, calibration=calibration, power=power, coherent=coherent, local=interpolated.local
+    )
+    field.save(tmp_path / "field")
+    loaded = AdaptedField.load(tmp_path / "field")
+    assert (loaded.report, loaded.planes) == (field.report, field.planes)
+    torch.testing.assert_close(loaded.with_variance(patch.positions), field.with_variance(patch.positions))
+    with pytest.raises(FileExistsError):
+        field.save(tmp_path / "field")
+
+
+def test_files_of_format_1_still_mean_the_same():
+    expected = load_file(DATA / "field-1-predictions.safetensors")
+    field = AdaptedField.load(DATA / "field-1.safetensors")
+    assert all((field.calibration, field.power, field.coherent, field.local))
+    field = replace(field, calibration=Calibration.load(DATA / "calibration-1.safetensors"))
+    spectra, variance = field.with_variance(expected["positions"])
+    torch.testing.assert_close(spectra, expected["spectra"], atol=2e-3, rtol=0)
+    torch.testing.assert_close(variance, expected["variance"], atol=1e-6, rtol=1e-2)
+
+
+@pytest.mark.parametrize(("reader", "kind", "name"), KINDS)
+def test_newer_truncated_and_foreign_files_are_refused(reader, kind, name, tmp_path):
+    write_tensors(tmp_path / "newer", kind, 2, {}, {}, overwrite=False)
+    (tmp_path / "truncated").write_bytes((DATA / f"{name}.safetensors").read_bytes()[:-9])
+    with pytest.raises(ValueError, match=f"{kind} format 2"):
+        reader.load(tmp_path / "newer")
+    for path in (tmp_path / "truncated", DATA / "field-1-predictions.safetensors"):
+        with pytest.raises(ValueError, match=f"not a corf-fast {kind}"):
+            reader.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "damage"),
+    [
+        ("coherent.parameters", None),
+        ("coherent.level", lambda tensor: tensor * torch.nan),
+        ("coherent.elements", lambda tensor: tensor[:5]),
+        ("local.patterns", lambda tensor: tensor[:, :7]),
+        ("power.layer2", None),
+        ("calibration.elements", lambda tensor: tensor[:3]),
+        ("receiver.rotation", None),
+    ],
+)
+def test_damage_is_reported_with_the_files_name(name, damage, tmp_path):
+    header, tensors = read_tensors(DATA / "field-1.safetensors", "adapted field", 1)
+    tensor = tensors.pop(name)
+    tensors |= {} if damage is None else {name: damage(tensor)}
+    write_tensors(tmp_path / "broken", "adapted field", 1, header, tensors, overwrite=False)
+    with pytest.raises(ValueError, match="broken is damaged"):
+        AdaptedField.load(tmp_path / "broken")
+
+
+def test_an_element_pattern_is_not_dropped_in_silence(tmp_path):
+    array = AntennaArray.rectangular(pattern=lambda directions: directions[..., 2].abs())
+    with pytest.raises(ValueError, match="element pattern"):
+        Calibration(array, torch.zeros(3)).save(tmp_path / "calibration")
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,42 @@
+from dataclasses import replace
+
+import torch
+
+from corf_fast import adapt
+from corf_fast.adaptation.kriging import SETTINGS, Kriging
+from corf_fast.baselines import nearest_reference
+
+
+def test_beats_the_nearest_reference_on_a_dense_patch(interpolated, patch, held_out_psnr):
+    nearest = held_out_psnr(lambda at: nearest_reference(patch, at), patch)
+    assert held_out_psnr(interpolated, patch) > nearest + 2
+
+
+def test_fades_to_the_model_and_to_its_uncertainty(interpolated, patch):
+    far = torch.tensor([[2.0, 1.0, 1.5], [5.5, 0.5, 2.0]])
+    torch.testing.assert_close(interpolated(far), interpolated.feed_forward(far), atol=1e-3, rtol=0)
+    near = interpolated.uncertainty(patch.positions[patch.test])
+    assert near.max() < interpolated.uncertainty(far).min()
+
+
+def test_more_references_than_patterns(small_model, make_room, interpolated, patch, held_out_psnr):
+    room = make_room(300, within=0.25)
+    adapted = adapt(small_model.condition(room), room, "local")
+    assert adapted.local.coefficients.shape == (300, 256)
+    assert held_out_psnr(adapted, room) > held_out_psnr(interpolated, patch)
+
+
+def test_repeated_positions_do_not_vouch_for_each_other(small_model, turned_room):
+    twice = turned_room.subset(torch.arange(16).repeat(2))
+    twice = replace(twice, reference=torch.arange(32))
+    report = adapt(small_model.condition(twice), twice, "local").report
+    assert report.expected_psnr < report.feed_forward_psnr + 3
+
+
+def test_a_left_out_reference_has_no_weight():
+    points = torch.rand(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    kriging = Kriging(points, points.float())
+    near = kriging.neighbours(points, torch.zeros(50))
+    weights, _ = kriging.weights(torch.zeros(SETTINGS, dtype=torch.float64), near)
+    assert weights[near.rows == torch.arange(50)[:, None]].abs().max() < 1e-7
+    assert all(len(set(row)) == len(row) for row in near.rows.tolist())

@@ -1,0 +1,97 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+from click.testing import CliRunner
+
+from corf_fast import AngularGrid, load_scene
+from corf_fast.adaptation import adapt
+from corf_fast.cli import main
+from corf_fast.formats import save_scene
+from corf_fast.metrics import psnr
+from corf_fast.model import CoRF, ModelConfig
+from corf_fast.spectra import ChannelSpectra
+from corf_fast.training.adaptation_studies import arrays, measured, rooms
+from corf_fast.training.adaptation_studies.interpolators import gaussian_process, inverse_distance
+from corf_fast.training.corpus import Corpus
+
+CORPUS = Path(__file__).parents[3] / "corpus"
+pytestmark = pytest.mark.skipif(not CORPUS.is_dir(), reason="corpus/ comes with the repository only")
+
+
+@pytest.fixture
+def scene():
+    room = Corpus(CORPUS).room("office-1").scene.subset(range(40))
+    grid = AngularGrid(range(10, 91, 10), range(0, 360, 15))
+    return replace(room, grid=grid, spectra=ChannelSpectra(room.spectra.channels, room.array, grid, True))
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    """Run a study on one room of each kind, with a small untrained model, and return its tables."""
+    one = {
+        "unfamiliar": ("brick-0", "unfamiliar"),
+        "held_out": ("office-0",),
+        "with_array": ("bedroom-0", "arrays/3x3"),
+    }
+    for method, room in one.items():
+        monkeypatch.setattr(Corpus, method, lambda corpus, *_, room=room: [corpus.room(*room)])
+    torch.manual_seed(0)
+    CoRF(ModelConfig(lattice=(4, 4, 2))).save(tmp_path / "variant-0.safetensors")
+
+    def run(name, *options):
+        common = "--corpus", CORPUS, "--checkpoints", tmp_path, "--out", tmp_path / "out", "--queries", 8
+        result = CliRunner().invoke(main, ["study", name, *map(str, (*common, *options))])
+        assert result.exit_code == 0, result.output
+        return json.loads((tmp_path / "out" / f"{name}.json").read_text())["tables"]
+
+    return run
+
+
+def _adapt_by(monkeypatch, module, method):
+    monkeypatch.setattr(module, "adapt", lambda field, scene, *_: adapt(field, scene, method))
+
+
+def test_rooms_are_shown_beside_the_direct_path(study, monkeypatch):
+    _adapt_by(monkeypatch, rooms, "local")
+    tables = study("adapt-rooms", "--references", 8)
+    assert tables["Second generator, 8 references"]["Direct path alone"]["PSNR gain"] == 0
+    row = tables["PSNR by room (dB)"]["office-0"]
+    assert row["Gain over feed-forward"] == pytest.approx(row["CoRF, auto"] - row["CoRF"])
+
+
+def test_position_errors_move_the_references_alone(study, monkeypatch, scene):
+    moved = (rooms.misplaced(scene, 0.05).positions - scene.positions).norm(dim=1)
+    assert moved[scene.reference].tolist() == pytest.approx([0.05] * len(scene.reference))
+    assert not moved[scene.test].any()
+    _adapt_by(monkeypatch, rooms, "none")
+    tables = study("adapt-positions", "--references", 4)
+    assert tables["Gain of auto over feed-forward (dB)"] == {"Worst room": {"2 cm": 0, "5 cm": 0, "20 cm": 0}}
+
+
+def test_calibration_recovers_most_of_a_wrong_specification(study, monkeypatch):
+    monkeypatch.setattr(arrays, "OTHER_ARRAYS", ["3x3"])
+    for table in study("adapt-arrays").values():
+        row = table["3x3"]
+        assert row["Loss"] < 0.5 * (row["Exact geometry"] - row["As specified"])
+
+
+def test_a_scene_is_scored_on_its_own_test_rows(study, monkeypatch, scene, tmp_path):
+    save_scene(scene, tmp_path / "scene.corf")
+    _adapt_by(monkeypatch, measured, "none")
+    options = "--references", 4, "--scene", tmp_path / "scene.corf"
+    direct = study("adapt-measured", *options)["PSNR (dB) by choice of references"]["Direct path alone"]
+    (table,) = study("adapt-methods", *options).values()
+    assert list(direct.values()) == pytest.approx([table["Direct path alone"]["PSNR (dB)"]] * 6, abs=1e-3)
+
+
+def test_the_baselines_are_as_strong_as_they_should_be(nerf2_folder):
+    scene = load_scene(nerf2_folder)
+    process, shepard = (
+        float(psnr(fit(scene)(scene.positions[scene.test]), scene.spectra[scene.test]).mean())
+        for fit in (gaussian_process, inverse_distance)
+    )
+    assert process == pytest.approx(30.6, abs=0.15)
+    assert 28.4 < shepard < process

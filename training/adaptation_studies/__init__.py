@@ -1,0 +1,1 @@
+"""The studies of `corf_fast.adapt` behind `corf-fast study`."""
