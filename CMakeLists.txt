@@ -25,6 +25,8 @@ add_library(settings INTERFACE)
 target_link_libraries(settings INTERFACE Threads::Threads)
 # Never -ffast-math: the kernels rely on NaN and on exact rounding.
 target_compile_options(settings INTERFACE -Wall -Wextra -Wno-psabi -fno-math-errno -ffp-contract=fast)
+# The loops that matter are vectorised and unrolled in the source. -O3 would only double the build time.
+target_compile_options(settings INTERFACE -O2 $<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-vectorize>)
 # Only GCC's runtime is the one that torch has loaded.
 if(CORF_OPENMP AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   find_package(OpenMP COMPONENTS CXX)

@@ -221,7 +221,7 @@ def _rows(tensor: Tensor, batch: tuple[int, ...], item: tuple[int, ...], real: t
     rows = (math.prod(batch), *item)
     if tensor.shape == rows:
         return tensor
-    return (tensor if tensor.shape == (*batch, *item) else tensor.expand(*batch, *item)).reshape(rows)
+    return (tensor if tensor.shape == (*batch, *item) else tensor.expand(*batch, *item)).reshape(*rows)
 
 
 def _complex_like(scan: Scan) -> torch.dtype:

@@ -45,7 +45,8 @@ def _build(array: AntennaArray, grid: AngularGrid | TensorLike, device: torch.de
     # A spectrum does not depend on the origin, and phases are most accurate about the centre.
     elements = (positions - positions.detach().mean(0)) / array.wavelength
     if isinstance(grid, AngularGrid):
-        cells, fold, shape = _cells_on(grid, device, real), grid._fold * array._aligned, grid.shape
+        cells, shape = _cells_on(grid, device, real), grid.shape
+        fold = grid._fold if array._aligned or not array._nx else 0
     else:
         directions = _listed_directions(grid)
         cells, fold, shape = directions.reshape(-1, 3).mT.to(device, real), 0, directions.shape[:-1]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from corf_fast.kernels import backends, reference
-from corf_fast.kernels.operators import define, dense, first_order, records_gradient, watched
+from corf_fast.kernels.operators import define, dense, first_order, recorder, records_gradient, watched
 
 _INPUTS = "str backend, Tensor anchor_terms, Tensor query_terms, Tensor weights, Tensor bias"
 
@@ -35,8 +35,8 @@ class _Head(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(*args: Any) -> Any:
-        return (_forward_operator if watched(args[1:]) else _forward)(*args)
+    def forward(backend: str, anchors: Tensor, queries: Tensor, weights: Tensor, bias: Tensor) -> Any:
+        return _forward_operator(backend, anchors, queries, weights, bias)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -51,6 +51,9 @@ class _Head(torch.autograd.Function):
             return (_backward_operator if watched(tensors) else _backward)(backend, *tensors)
 
         return None, *first_order(kernel, *ctx.saved_tensors, grad_powers)
+
+
+_record = recorder(_Head, _forward)
 
 
 def query_powers(
@@ -74,4 +77,5 @@ def query_powers(
     if backend == "torch" or 0 in (count, width, shapes[1][0]):
         with torch.autocast(anchor_terms.device.type, enabled=False):
             return reference.query_powers(*tensors)
-    return (_Head.apply if watched(tensors) or records_gradient(tensors) else _forward)(backend, *tensors)
+    run = _Head.apply if watched(tensors) else _record if records_gradient(tensors) else _forward
+    return run(backend, *tensors)

@@ -50,8 +50,8 @@ class RenderJob(NamedTuple):
     """0 for any geometry. Otherwise element n sits at `p0 + (n % nx) e1 + (n // nx) e2` for two steps e1
     and e2 in any direction, so that the lag form applies. Such a job gives `elements` no gradient."""
     fold: int
-    """0, or the length W of the grid's rows when one quadrant gives all four: e1 lies along x, e2 along y,
-    4 divides W, and cell j of each row has azimuth 360° j / W."""
+    """0, or the length W of the grid's rows when one quadrant gives all four: 4 divides W, and cell j of each
+    row has azimuth 360° j / W. On a lattice, e1 then also lies along x and e2 along y."""
     normalize: bool
 
 
@@ -78,9 +78,9 @@ def empty_result(job: RenderJob) -> RenderResult:
     """Uninitialised outputs for `job`."""
     powers, batch, cells = job.powers, job.powers.shape[0], job.cells.shape[1]
     return RenderResult(
-        powers.new_empty((batch, cells)),
-        powers.new_empty((0,) if job.variances is None else (batch, cells)),
-        job.cells.new_empty((batch, STATE_SIZE)),
+        powers.new_empty(batch, cells),
+        powers.new_empty(0) if job.variances is None else powers.new_empty(batch, cells),
+        job.cells.new_empty(batch, STATE_SIZE),
     )
 
 
@@ -89,7 +89,9 @@ def empty_gradients(job: RenderJob, needs: list[bool]) -> RenderGradients:
     inputs = (job.directions, job.powers, job.variances, job.covariance, job.elements)
     return RenderGradients(
         *(
-            tensor.new_empty(tensor.shape) if need and tensor is not None else job.powers.new_empty((0,))
+            torch.empty_like(tensor, memory_format=torch.contiguous_format)
+            if need and tensor is not None
+            else job.powers.new_empty(0)
             for tensor, need in zip(inputs, needs, strict=True)
         )
     )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from corf_fast.kernels import backends, reference
-from corf_fast.kernels.operators import define, dense, first_order, records_gradient, watched
+from corf_fast.kernels.operators import define, dense, first_order, recorder, records_gradient, watched
 
 
 def _shapes(backend: str, prediction: Tensor, target: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
@@ -41,7 +41,7 @@ class _Loss(torch.autograd.Function):
 
     @staticmethod
     def forward(backend: str, prediction: Tensor, target: Tensor) -> Any:
-        return (_operator if watched((prediction, target)) else _forward)(backend, prediction, target, True)
+        return _operator(backend, prediction, target, True)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -54,12 +54,17 @@ class _Loss(torch.autograd.Function):
         return None, None if grad_loss is None else first_order(_scale, grad_loss, *ctx.saved_tensors), None
 
 
+_record = recorder(_Loss, lambda *inputs: _forward(*inputs, with_gradient=True))
+
+
 def spectrum_loss(prediction: Tensor, target: Tensor, backend: str) -> Tensor:
     """The reconstruction loss: [B, H, W] and a constant [B, H, W] of the same dtype -> [B]."""
     backend = backends.choose(backend, prediction.device)
     if backend == "torch":
         return reference.reconstruction_loss(prediction, target)
     tensors = (prediction, target)
-    if watched(tensors) or records_gradient(tensors):
+    if watched(tensors):
         return _Loss.apply(backend, prediction, target)[0]
+    if records_gradient(tensors):
+        return _record(backend, prediction, target)[0]
     return _forward(backend, prediction, target, False)[0]

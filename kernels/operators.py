@@ -76,6 +76,22 @@ def define(schema: str, kernel: Kernel, fake: Kernel, batched: Kernel | None = N
     return operator
 
 
+def recorder(function: Any, kernel: Kernel) -> Kernel:
+    """`function.apply` for a call that nothing watches, with `kernel` as its forward pass.
+
+    With a separate `setup_context`, which the transforms need, `apply` inspects a signature in every call.
+    """
+
+    def forward(ctx: Any, *inputs: Any) -> Any:
+        output = kernel(*inputs)
+        function.setup_context(ctx, inputs, output)
+        return output
+
+    methods = {"forward": staticmethod(forward), "backward": staticmethod(function.backward)}
+    plain: Any = type(function.__name__, (torch.autograd.Function,), methods)
+    return plain.apply
+
+
 class _FirstOrder(torch.autograd.Function):
     generate_vmap_rule = True
 

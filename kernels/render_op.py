@@ -8,7 +8,15 @@ from torch import Tensor
 
 from corf_fast.kernels import backends, reference
 from corf_fast.kernels.job import RenderJob, RenderResult, empty_gradients, empty_result
-from corf_fast.kernels.operators import Kernel, define, dense, first_order, records_gradient, watched
+from corf_fast.kernels.operators import (
+    Kernel,
+    define,
+    dense,
+    first_order,
+    recorder,
+    records_gradient,
+    watched,
+)
 
 _JOB = (
     "Tensor directions, Tensor powers, Tensor? variances, Tensor? covariance, Tensor elements, "
@@ -20,8 +28,10 @@ _DIFFERENTIABLE = 5  # and these of them have gradients.
 
 
 def _dense_job(fields: Sequence[Any]) -> RenderJob:
-    tensors = [None if tensor is None else dense(tensor) for tensor in fields[:_TENSORS]]
-    return RenderJob._make((*tensors, *fields[_TENSORS:_FIELDS]))
+    for tensor in fields[:_TENSORS]:
+        if tensor is not None and (tensor.is_neg() or not tensor.is_contiguous()):
+            return RenderJob._make(dense(f) if isinstance(f, Tensor) else f for f in fields[:_FIELDS])
+    return RenderJob._make(fields[:_FIELDS])
 
 
 def _forward(backend: str, *fields: Any) -> tuple[Tensor, ...]:
@@ -75,8 +85,21 @@ class _Render(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(*args: Any) -> Any:
-        return (_forward_operator if watched(args[1 : 1 + _TENSORS]) else _forward)(*args)
+    def forward(  # The compiler counts these parameters, so they cannot be *args.
+        backend: str,
+        directions: Tensor,
+        powers: Tensor,
+        variances: Tensor | None,
+        covariance: Tensor | None,
+        elements: Tensor,
+        cells: Tensor,
+        gain: Tensor | None,
+        nx: int,
+        fold: int,
+        normalize: bool,
+    ) -> Any:
+        tensors = directions, powers, variances, covariance, elements, cells, gain
+        return _forward_operator(backend, *tensors, nx, fold, normalize)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -100,12 +123,15 @@ class _Render(torch.autograd.Function):
         return None, *wanted, *[None] * (_FIELDS - _DIFFERENTIABLE)
 
 
+_record = recorder(_Render, _forward)
+
+
 def render_job(job: RenderJob, backend: str) -> tuple[Tensor, Tensor | None]:
     """The job's spectra [B, C], and their variance [B, C] if it has `variances`."""
     backend = backends.choose(backend, job.powers.device)
     if backend == "torch":
         return reference.render(job)
     tensors = job[:_DIFFERENTIABLE]
-    run = _Render.apply if watched(tensors) or records_gradient(tensors) else _forward
+    run = _Render.apply if watched(tensors) else _record if records_gradient(tensors) else _forward
     spectrum, variance, _ = run(backend, *job)
     return spectrum, None if job.variances is None else variance

@@ -63,3 +63,11 @@ def nerf2_folder():
     if not folder:
         pytest.skip("set CORF_NERF2_DATA to a folder of NeRF²'s measurements")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def threads():
+    """`torch.set_num_threads`, undone after the test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

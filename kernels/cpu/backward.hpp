@@ -13,12 +13,17 @@ namespace corf::CORF_ISA {
 // (factor / scale)², for a group of spectra.
 template <class Io, class T> class CellGradients {
   public:
-    CellGradients(const RenderJob& job, const RenderGradients& gradients, Rows rows, int threads)
-        : power(rows.count * job.cell_count), spread(gradients.variance ? rows.count * job.cell_count : 0),
-          job_(job), gradients_(gradients) {
+    CORF_NOINLINE CellGradients(const RenderJob& job, const RenderGradients& gradients, Rows rows,
+                                int threads)
+        : power(rows.count * job.cell_count),
+          spread(gradients.variance ? rows.count * job.cell_count : 0),
+          job_(job),
+          gradients_(gradients) {
         const Index cells = job.cell_count, blocks = round_up(ceil_div(cells, 8192), 2);
         Scratch<Totals> totals(rows.count * blocks);
-        const auto sum_block = [&](Index i) { totals[i] = sum(rows[i / blocks] * cells, share(cells, blocks, i % blocks)); };
+        const auto sum_block = [&](Index i) {
+            totals[i] = sum(rows[i / blocks] * cells, share(cells, blocks, i % blocks));
+        };
         const auto weigh_block = [&](Index i) {
             const Index row = i / blocks;
             Totals all{};
@@ -28,7 +33,8 @@ template <class Io, class T> class CellGradients {
             weigh(rows[row], row * cells, all, share(cells, blocks, i % blocks));
         };
         // Alone, a thread finishes each spectrum while it is in the cache.
-        const Index step = threads == 1 ? blocks : rows.count * blocks, tasks = std::min<Index>(threads, step);
+        const Index step = threads == 1 ? blocks : rows.count * blocks,
+                    tasks = std::min<Index>(threads, step);
         for (Index first = 0; first < rows.count * blocks; first += step) {
             const auto each_block = [&](const auto& body) {
                 parallel_for(threads, tasks, [&](Index task) {
@@ -51,7 +57,9 @@ template <class Io, class T> class CellGradients {
         const Io *spectrum, *variance, *grad_spectrum, *grad_variance;
     };
     Inputs inputs(Index offset) const {
-        const auto at = [&](const void* values) { return values ? static_cast<const Io*>(values) + offset : nullptr; };
+        const auto at = [&](const void* values) {
+            return values ? static_cast<const Io*>(values) + offset : nullptr;
+        };
         return {at(job_.spectrum), at(job_.variance), at(gradients_.spectrum), at(gradients_.variance)};
     }
 
@@ -66,7 +74,7 @@ template <class Io, class T> class CellGradients {
                 const Vec<T> gradient = load<T>(in.grad_spectrum + c, 0, lanes);
                 plain += gradient, weighted += gradient * output;
             }
-            if (kIsDouble<T> && in.grad_variance)
+            if (in.grad_variance)
                 weighted += 2 * load<T>(in.grad_variance + c, 0, lanes) * load<T>(in.variance + c, 0, lanes);
         });
         return {sum_lanes(plain), sum_lanes(weighted), sum_lanes(lows), sum_lanes(highs)};
@@ -95,7 +103,7 @@ template <class Io, class T> class CellGradients {
             Vec<T> gradient = in.grad_spectrum ? load<T>(in.grad_spectrum + c, 0, lanes) * half : Vec<T>{};
             gradient = value == 0 ? gradient + to_low : gradient;
             gradient = value == 1 ? gradient + to_high : gradient;
-            if (kIsDouble<T> && spreads) {
+            if (spreads) {
                 const Vec<T> grad_variance = load<T>(in.grad_variance + c, 0, lanes);
                 gradient -= grad_variance * load<T>(in.variance + c, 0, lanes) * reciprocal;
                 store(spreads + c, grad_variance * slope * slope * T(0.25), 0, lanes);
@@ -119,24 +127,31 @@ template <class Plan> class BackwardSlab {
     }
 
     BackwardSlab(const Plan& plan, const RenderGradients& gradients, Rows rows)
-        : plan_(plan), job_(plan.job), gradients_(gradients), rows_(rows),
-          layers_(gradients.directions ? 1 + Plan::Basis::kAxes : 1), spreads_(plan.uncertain && gradients.variance),
+        : plan_(plan),
+          job_(plan.job),
+          gradients_(gradients),
+          rows_(rows),
+          layers_(gradients.directions ? 1 + Plan::Basis::kAxes : 1),
+          spreads_(plan.uncertain && gradients.variance),
           power_terms_(rows.count * layers_ * plan.basis.size()),
           spread_terms_(plan.fourth ? rows.count * layers_ * plan.fourth->size() : 0),
           element_terms_(gradients.elements ? rows.count * job_.element_count * 3 : 0) {}
 
     void run() {
         element_terms_.zero();
-        plan_.for_each_group(rows_.count, [&](Span span, int threads) { reduce_cells(span, threads); });
+        plan_.for_each_group(rows_.count, plan_.cell_group,
+                             [&](Span span, int threads) { reduce_cells(span, threads); });
         Io* const grad_directions = static_cast<Io*>(gradients_.directions);
         if (gradients_.powers || grad_directions) {
-            distribute<T>(job_, plan_.basis, plan_.threads, rows_, power_terms_.data(), static_cast<const Io*>(job_.powers),
-                          static_cast<Io*>(gradients_.powers), grad_directions);
+            distribute<T>(job_, plan_.basis, plan_.threads, rows_, power_terms_.data(),
+                          static_cast<const Io*>(job_.powers), static_cast<Io*>(gradients_.powers),
+                          grad_directions);
         }
-        if constexpr (kIsDouble<T> && Plan::kRegular) {
+        if constexpr (Plan::kRegular) {
             if (spreads_ && (gradients_.variances || grad_directions)) {
                 distribute<T>(job_, *plan_.fourth, plan_.threads, rows_, spread_terms_.data(),
-                              static_cast<const Io*>(job_.variances), static_cast<Io*>(gradients_.variances), grad_directions);
+                              static_cast<const Io*>(job_.variances), static_cast<Io*>(gradients_.variances),
+                              grad_directions);
             }
         }
         for (Index i = 0; gradients_.elements && i < rows_.count * job_.element_count * 3; ++i)
@@ -160,11 +175,11 @@ template <class Plan> class BackwardSlab {
             if (gradients_.elements) add_element_terms(span, threads, moments);
         }
         for (int row = 0; row < rows.count; ++row)
-            keep(plan_.basis, moments + row * depth * size, power_terms_ + (span.begin + row) * layers_ * size);
-        if constexpr (kIsDouble<T>) {
-            if (spreads_ && plan_.streamed) stream_spreads(rows, threads, cells.spread);
-            else if (spreads_) reduce_spreads(span, threads, cells.spread);
-        }
+            keep(plan_.basis, moments + row * depth * size,
+                 power_terms_ + (span.begin + row) * layers_ * size);
+        if (!spreads_) return;
+        if constexpr (Plan::kRegular) reduce_spreads(span, threads, cells.spread);
+        else if constexpr (kIsDouble<T>) stream_spreads(rows, threads, cells.spread);
     }
 
     // Turns the cells' moments into the coefficients that `distribute` takes.
@@ -178,7 +193,8 @@ template <class Plan> class BackwardSlab {
         const Index entries = job_.element_count * job_.element_count * 2;
         double* const gradient = gradients_.covariance + row * entries;
         std::fill_n(gradient, entries, 0.0);
-        plan_.basis.for_covariance_terms([&](Index entry, Index f, double sign) { gradient[entry] += sign * moments[f]; });
+        plan_.basis.for_covariance_terms(
+            [&](Index entry, Index f, double sign) { gradient[entry] += sign * moments[f]; });
     }
 
     // The loss varies as Σ_f c_f A_f over the arrivals' coefficients c and the cells' moments A. Moving an
@@ -194,7 +210,8 @@ template <class Plan> class BackwardSlab {
             plan_.basis.for_pairs([&](Index n, Index m, Index f) {
                 for (int i = 0; i < 3; ++i) {
                     const Index g = (i + 1) * size + f;
-                    const double slope = 2 * kPi * (c[g] * a[f + 1] - c[g + 1] * a[f] + c[f + 1] * a[g] - c[f] * a[g + 1]);
+                    const double slope =
+                        2 * kPi * (c[g] * a[f + 1] - c[g + 1] * a[f] + c[f + 1] * a[g] - c[f] * a[g + 1]);
                     gradient[3 * n + i] += slope, gradient[3 * m + i] -= slope;
                 }
             });
@@ -233,11 +250,13 @@ template <class Plan> class BackwardSlab {
             for (int row = 0; row < set.count; ++row) factors[row] = spread_unit(set[row]);
             if (gradients_.variances) {
                 Io* values[kMaxRows];
-                for (int row = 0; row < set.count; ++row) values[row] = static_cast<Io*>(gradients_.variances) + set[row] * count;
+                for (int row = 0; row < set.count; ++row)
+                    values[row] = static_cast<Io*>(gradients_.variances) + set[row] * count;
                 quartic.sums(arrivals.points(), cells, factors, values);
             }
             for (int row = 0; row < set.count; ++row) factors[row] *= arrivals.totals[row];
-            if (gradients_.elements) quartic.gradients(cells, arrivals.points(), factors, nullptr, gradients_.elements);
+            if (gradients_.elements)
+                quartic.gradients(cells, arrivals.points(), factors, nullptr, gradients_.elements);
             if (gradients_.elements || gradients_.directions) {
                 Scratch<double> grad_units(3 * count);
                 quartic.gradients(arrivals.points(), cells, factors, grad_units, gradients_.elements);
@@ -252,7 +271,8 @@ template <class Plan> class BackwardSlab {
             const Arrivals<double> arrivals(directions_of<Io>(job_, row), count, chunk);
             Strip<double> pull[3];
             for (int i = 0; i < 3; ++i) arrivals.run.read(grad_units + i * count, pull[i]);
-            add_direction_gradient(arrivals, pull, static_cast<Io*>(gradients_.directions) + job_.set_of(row) * count * 3);
+            add_direction_gradient(arrivals, pull,
+                                   static_cast<Io*>(gradients_.directions) + job_.set_of(row) * count * 3);
         }
     }
 
@@ -269,12 +289,14 @@ template <class Plan> class BackwardSlab {
 inline void render_backward(const RenderJob& job, const RenderGradients& gradients) {
     const Index row_bytes = job.arrival_count * (job.doubles ? sizeof(double) : sizeof(float));
     if (gradients.directions) std::memset(gradients.directions, 0, job.sets * 3 * row_bytes);
-    if (gradients.variances && !gradients.variance) std::memset(gradients.variances, 0, job.batch * row_bytes);
+    if (gradients.variances && !gradients.variance)
+        std::memset(gradients.variances, 0, job.batch * row_bytes);
     if (gradients.elements) std::fill_n(gradients.elements, job.element_count * 3, 0.0);
     for_each_precision(job, [&](const auto& plan, Rows rows) {
         using Slab = BackwardSlab<std::decay_t<decltype(plan)>>;
         const Index slabs = ceil_div(rows.count, Slab::capacity(plan));
-        for (Index slab = 0; slab < slabs; ++slab) Slab(plan, gradients, rows.part(share(rows.count, slabs, slab))).run();
+        for (Index slab = 0; slab < slabs; ++slab)
+            Slab(plan, gradients, rows.part(share(rows.count, slabs, slab))).run();
     });
 }
 

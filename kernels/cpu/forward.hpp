@@ -1,109 +1,132 @@
-// The forward render. For each group of spectra: accumulate the arrivals into coefficients, scan them into
-// powers, then take roots and normalise while those are still in the cache.
+// The forward render. For each group of spectra: accumulate the arrivals into coefficients. Then, for as many
+// as the cache holds: scan them into powers, take roots and normalise.
 //
 // Float sums cancel at nulls. So a float spectrum is checked once its extremes are known, and the few that
 // come too close to a null, or to the ends of float's range, are computed again in double.
 #pragma once
 
+#include "azimuth.hpp"
+#include "horner.hpp"
 #include "plan.hpp"
 
 namespace corf::CORF_ISA {
 
-// Float serves while the least power is above this share of the largest possible one, the range above this
-// share of the peak, and the trace and the array's radius in wavelengths within these limits.
-constexpr double kFloatFloor = 1e-4, kFloatRange = 1e-2, kFloatTrace[2] = {1e-20, 1e30}, kFloatRadius = 32;
+// One of a spectrum's two sums: its power, or its spread Σ v_k |aᴴ a_k|⁴. The coefficients are divided by the
+// sum's largest possible value, `scale`, so that the cells lie in [0, 1].
+template <class T> struct ScaledSum {
+    double total;      // Of the weights.
+    double scale;      // NaN for a bad input.
+    double magnitude;  // Of all the terms together, to which rounding is proportional.
+    Range<T> range;
+};
+
+// A faster scan that float can take on some geometries.
+template <class Plan> using Shortcut = std::conditional_t<Plan::kRegular, HornerScan, AzimuthScan>;
 
 template <class Plan> class ForwardGroup {
     using Io = typename Plan::Io;
     using T = typename Plan::T;
 
   public:
-    ForwardGroup(const Plan& plan, Rows rows, int threads)
-        : plan_(plan), job_(plan.job), rows_(rows), threads_(threads), cells_(job_.cell_count),
-          wide_(std::is_same_v<Io, T> ? 0 : rows.count * cells_) {
+    ForwardGroup(const Plan& plan, const Shortcut<Plan>* shortcut, Rows rows, int threads)
+        : plan_(plan),
+          job_(plan.job),
+          shortcut_(shortcut),
+          rows_(rows),
+          threads_(threads),
+          cells_(job_.cell_count),
+          step_(shortcut && Plan::kRegular ? 1 : int(std::min<Index>(plan.cell_group, rows.count))),
+          wide_(std::is_same_v<Io, T> ? 0 : step_ * cells_) {
         for (int row = 0; row < rows.count; ++row) {
             spectra_[row] = static_cast<Io*>(job_.spectrum) + rows[row] * cells_;
+            // The spread waits in the variance's memory, and the power in the spectrum's if it fits.
             variances_[row] = plan.uncertain ? static_cast<Io*>(job_.variance) + rows[row] * cells_ : nullptr;
             if constexpr (std::is_same_v<Io, T>) powers_[row] = spectra_[row];
-            else powers_[row] = wide_ + row * cells_;
+            else powers_[row] = wide_ + row % step_ * cells_;
         }
     }
 
     void run() {
-        scan_powers();
-        if constexpr (kIsDouble<T>) {
-            if (plan_.streamed) stream_spreads();
-            else if (plan_.uncertain) scan_spreads();
+        Scratch<T> terms(rows_.count * plan_.features);
+        T* const spread_terms = terms + rows_.count * plan_.basis.size();
+        accumulate_sums(terms, spread_terms);
+        for (int first = 0; first < rows_.count; first += step_) {
+            const Span span{first, std::min(first + step_, rows_.count)};
+            scan_rows(plan_.basis, span, terms, powers_, power_);
+            if constexpr (Plan::kRegular) {
+                if (plan_.uncertain) scan_rows(*plan_.fourth, span, spread_terms, variances_, spread_);
+            }
+            for (int row = first; row < span.end; ++row) set_level(row);
+            const Index tasks = std::min<Index>(threads_, ceil_div(cells_, 1024));
+            parallel_for(threads_, tasks, [&](Index task) {
+                for (int row = first; row < span.end; ++row) finish(row, share(cells_, tasks, task));
+            });
         }
-        for (int row = 0; row < rows_.count; ++row) set_level(row);
-        const Index tasks = std::min<Index>(threads_, ceil_div(cells_, 1024));
-        parallel_for(threads_, tasks, [&](Index task) {
-            for (int row = 0; row < rows_.count; ++row) finish(row, share(cells_, tasks, task));
-        });
     }
 
   private:
-    // Divides `coefficients` by `scale`, or by 1 if that is 0, and returns the divisor; NaN if any is bad.
-    static double rescale(const double* coefficients, Index size, double scale, T* scaled) {
-        const double divisor = scale > 0 ? scale : 1, factor = 1 / divisor;
-        bool finite = std::isfinite(scale);
-        for (Index f = 0; f < size; ++f) {
-            scaled[f] = T(std::isfinite(factor) ? coefficients[f] * factor : coefficients[f] / divisor);
-            finite &= std::isfinite(scaled[f]);
-        }
-        return finite ? divisor : kNaN<double>;
-    }
+    // A cell's output is sqrt(power) factor - offset, within [0, ceiling], and a power up to `floor` counts
+    // as 0.
+    struct Line {
+        T factor, offset, ceiling, floor;
+    };
 
-    void scan_powers() {
-        const Index size = plan_.basis.size();
-        Scratch<double> coefficients(rows_.count * size);
-        Scratch<T> scaled(rows_.count * size);
+    void accumulate_sums(T* terms, T* spread_terms) {
+        const double count = double(job_.element_count), peak_spread = count * count * count * count;
+        Scratch<double> coefficients(rows_.count * plan_.features);
         plan_.power_coefficients(rows_, threads_, 1, coefficients);
-        for (int row = 0; row < rows_.count; ++row) {
-            traces_[row] = coefficients[row * size];
-            scales_[row] = rescale(coefficients + row * size, size, job_.element_count * traces_[row], scaled + row * size);
+        rescale(plan_.basis, coefficients, count, count * count, terms, power_);
+        if (!plan_.uncertain) return;
+        if constexpr (Plan::kRegular) {
+            accumulate<T>(job_, *plan_.fourth, threads_, rows_, static_cast<const Io*>(job_.variances), 1,
+                          coefficients);
+            rescale(*plan_.fourth, coefficients, plan_.fourth->constant_weight(), peak_spread, spread_terms,
+                    spread_);
+        } else if constexpr (kIsDouble<T>) {
+            double factors[kMaxRows];
+            std::fill_n(factors, kMaxRows, 1 / peak_spread);
+            for (int first = 0, end; first < rows_.count; first = end) {
+                end = rows_.same_set_end(job_, first);
+                const UncertainArrivals<Io> arrivals(job_, rows_.part({first, end}));
+                Quartic<Io>(job_, threads_, end - first)
+                    .sums({job_.cells, cells_, nullptr}, arrivals.points(), factors, variances_ + first);
+                for (int row = first; row < end; ++row)
+                    spread_[row].scale = arrivals.totals[row - first] * peak_spread;
+            }
         }
-        scan<T>(plan_.basis, plan_.grid, threads_, rows_.count, scaled.data(), powers_, ranges_);
     }
 
-    // The spread is Σ v_k |aᴴ a_k|⁴ over its largest possible value. It waits in the variance's memory.
-    void scan_spreads() {
-        const Lattice<T>& basis = *plan_.fourth;
+    // A weight of 1 gives the first coefficient `constant`, and its own direction the value `peak`.
+    template <class Basis>
+    void rescale(const Basis& basis, double* coefficients, double constant, double peak, T* terms,
+                 ScaledSum<T>* sums) const {
         const Index size = basis.size();
-        Scratch<double> coefficients(rows_.count * size);
-        Scratch<T> scaled(rows_.count * size);
-        accumulate<T>(job_, basis, threads_, rows_, static_cast<const Io*>(job_.variances), 1, coefficients);
-        for (int row = 0; row < rows_.count; ++row) {
-            const double largest = coefficients[row * size] / basis.constant_weight() * peak_spread();
-            spread_scales_[row] = rescale(coefficients + row * size, size, largest, scaled + row * size);
-        }
-        Range<T> unused[kMaxRows];
-        scan<T>(basis, plan_.grid, threads_, rows_.count, scaled.data(), variances_, unused);
-    }
-
-    void stream_spreads() {
-        double factors[kMaxRows];
-        std::fill_n(factors, kMaxRows, 1 / peak_spread());
-        for (int first = 0, end; first < rows_.count; first = end) {
-            end = rows_.same_set_end(job_, first);
-            const UncertainArrivals<Io> arrivals(job_, rows_.part({first, end}));
-            Quartic<Io>(job_, threads_, end - first)
-                .sums({job_.cells, cells_, nullptr}, arrivals.points(), factors, variances_ + first);
-            for (int row = first; row < end; ++row) spread_scales_[row] = arrivals.totals[row - first] * peak_spread();
+        for (int row = 0; row < rows_.count; ++row, coefficients += size, terms += size) {
+            const double total = coefficients[0] / constant, scale = total > 0 ? total * peak : 1;
+            if constexpr (Plan::kRegular) {
+                if (shortcut_) HornerScan::to_monomials(basis.top(), coefficients);
+            }
+            double magnitude = 0;
+            for (Index f = 0; f < size; ++f) magnitude += std::abs(terms[f] = T(coefficients[f] / scale));
+            sums[row] = {total, std::isfinite(magnitude + scale) ? scale : kNaN<double>, magnitude, {}};
         }
     }
 
-    double peak_spread() const { return std::pow(double(job_.element_count), 4); }
-    T null_floor(int row) const { return traces_[row] > 0 ? T(job_.null_floor) : 0; }
+    template <class Basis, class S>
+    void scan_rows(const Basis& basis, Span span, const T* terms, S* const* values,
+                   ScaledSum<T>* sums) const {
+        terms += span.begin * basis.size(), values += span.begin, sums += span.begin;
+        const int count = int(span.end - span.begin);
+        Range<T> ranges[kMaxRows];
+        if (!shortcut_) scan<T>(basis, plan_.grid, threads_, count, terms, values, ranges);
+        else if constexpr (!kIsDouble<T>) shortcut_->scan(basis, threads_, count, terms, values, ranges);
+        for (int row = 0; row < count; ++row) sums[row].range = ranges[row];
+    }
 
-    static CORF_INLINE Vec<T> root(Vec<T> power) { return power * inverse_root(max(power, splat(kSmallest<T>))); }
-
-    CORF_NOINLINE Range<T> apply_gain(int row) const {
+    CORF_NOINLINE Range<T> apply_gain(T* powers, T floor) const {
         Range<T> range;
         Vec<T> check{};
-        T* const powers = powers_[row];
         const double* const gains = job_.gain;
-        const T floor = null_floor(row);
         for_vectors<T>(0, cells_, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
             const Vec<T> power = load<T>(powers + c, 0, lanes), gain = load<T>(gains + c, 0, lanes);
             const Vec<T> gained = power > floor ? power * gain : Vec<T>{};
@@ -116,18 +139,50 @@ template <class Plan> class ForwardGroup {
     }
 
     void set_level(int row) {
-        const T least = ranges_[row].low();
-        const Range<T> range = job_.gain ? apply_gain(row) : ranges_[row];
-        floors_[row] = job_.gain ? 0 : null_floor(row);
-        const T low = range.low() > floors_[row] ? range.low() : 0, high = range.high() > floors_[row] ? range.high() : 0;
-        const bool sound = ranges_[row].sound && range.sound && std::isfinite(scales_[row]) &&
-                           (!plan_.uncertain || std::isfinite(spread_scales_[row]));
-        const bool float_serves = sound && least > kFloatFloor && high > 1e-12 && high < 1e12 &&
-                                  (!job_.normalize || high - low > kFloatRange * high) &&
-                                  traces_[row] > kFloatTrace[0] && traces_[row] < kFloatTrace[1];
-        const double poison = sound ? 0 : kNaN<double>;
-        job_.state[rows_[row]] = {root(splat(low))[0] + poison, root(splat(high))[0] + poison, scales_[row],
-                                  double(kIsDouble<T> || !float_serves)};
+        const ScaledSum<T>& power = power_[row];
+        const T floor = power.total > 0 ? T(job_.null_floor) : 0;
+        const Range<T> range = job_.gain ? apply_gain(powers_[row], floor) : power.range;
+        Line& line = lines_[row];
+        line.floor = job_.gain ? 0 : floor;
+        const T low = range.low() > line.floor ? range.low() : 0,
+                high = range.high() > line.floor ? range.high() : 0;
+        const bool sound = power.range.sound && range.sound && std::isfinite(power.scale) &&
+                           (!plan_.uncertain || std::isfinite(spread_[row].scale));
+        const auto root = [&](T value, T factor) {
+            return sound ? amplitude(splat(value), factor, T(0))[0] : kNaN<T>;
+        };
+        const bool redo = !kIsDouble<T> && !(sound && float_serves(row, low, high));
+        const Level level =
+            job_.state[rows_[row]] = {root(low, 1), root(high, 1), power.scale, double(kIsDouble<T> || redo)};
+
+        line.factor = T(Normalization(job_, level).factor), line.offset = 0, line.ceiling = kLargest<T>;
+        if (redo || !job_.normalize || !(line.factor > 0)) return;
+        // Stretching by a few roundings and clamping makes the extremes exactly 0 and 1. The backward pass
+        // finds them by that.
+        constexpr T kRounding = std::numeric_limits<T>::epsilon();
+        for (line.ceiling = 1;; line.factor *= T(1 + 2 * kRounding * level.high / (level.high - level.low))) {
+            line.offset = root(low, line.factor) * (1 + kRounding);
+            if (!(root(high, line.factor) * (1 - kRounding) - line.offset < 1)) break;
+        }
+    }
+
+    // Whether rounding stays under about 1e-5 of the spectrum's range and 1e-4 of the variance's peak, and
+    // nothing comes near overflow or underflow here or in the backward pass.
+    bool float_serves(int row, double low, double high) const {
+        const auto within = [](double value, double limit) { return value > 1 / limit && value < limit; };
+        const ScaledSum<T>&power = power_[row], &spread = spread_[row];
+        const double least = power.range.low();
+        if (least < 1e-4 || !within(high, 1e12) || (job_.normalize && high - low < 1e-2 * high)) return false;
+        if (!plan_.uncertain) return within(power.total, 1e21);
+        const double error = 1e-7 * (1 + spread.magnitude);
+        const double peak = job_.gain ? 0 : spread.range.high() * least / power.range.high();
+        return least > 1e-3 && error < 1e-4 * std::max<double>(spread.range.low(), peak) &&
+               within(power.total, 1e12) && within(spread.total, 1e21) &&
+               within(spread.total / (power.total * power.total), 1e12);
+    }
+
+    static CORF_INLINE Vec<T> amplitude(Vec<T> power, T factor, T offset) {
+        return scaled_root(power, max(power, splat(kSmallest<T>)), factor, offset);
     }
 
     void finish(int row, Span span) const {
@@ -140,65 +195,74 @@ template <class Plan> class ForwardGroup {
             }
             return;
         }
-        // Stretching by a few roundings and clamping makes the extremes exactly 0 and 1. The backward pass
-        // finds them by that.
-        constexpr double kMargin = 2 * std::numeric_limits<T>::epsilon();
-        const double low = output.offset * (1 + kMargin), extent = level.high * (1 - kMargin) - low;
-        const double factor = job_.normalize ? (1 + kMargin) / extent : output.factor;
-        const Line line{T(factor), T(low * factor), job_.normalize ? T(1) : kLargest<T>, floors_[row]};
-        if constexpr (kIsDouble<T>) {
-            if (plan_.uncertain) {
-                const double unit = output.factor / level.scale;
-                return write_amplitudes<true>(row, span, line, spread_scales_[row] * unit * unit / 4);
-            }
+        const Line line = lines_[row];
+        if (plan_.uncertain) {
+            const double unit = output.factor / level.scale;
+            write_variances(powers_[row], variances_[row], span, line.floor,
+                            T(spread_[row].scale * unit * unit / 4));
         }
-        write_amplitudes<false>(row, span, line, 0);
+        if (kIsDouble<T> || job_.gain) write_amplitudes<true>(powers_[row], spectra_[row], span, line);
+        else write_amplitudes<kIsDouble<T>>(powers_[row], spectra_[row], span, line);
     }
 
-    struct Line {
-        T factor, offset, ceiling, floor;
-    };
-
-    template <bool Uncertain> CORF_NOINLINE void write_amplitudes(int row, Span span, Line line, T spread_factor) const {
-        const T* const powers = powers_[row];
-        Io *const spectrum = spectra_[row], *const variance = variances_[row];
-        const double* const gains = job_.gain;
-        const T spread_floor = T(job_.null_floor);
+    template <bool Nulls>
+    CORF_NOINLINE static void write_amplitudes(const T* powers, Io* spectrum, Span span, Line line) {
         for_vectors<T>(span.begin, span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
             const Vec<T> power = load<T>(powers + c, 0, lanes), zero{};
-            Vec<T> scale = inverse_root(max(power, splat(kSmallest<T>)));
-            if constexpr (kIsDouble<T>) scale = power > line.floor ? scale : zero;
-            const Vec<T> amplitude = (power * scale) * line.factor - line.offset;
-            store(spectrum + c, min(max(amplitude, zero), splat(line.ceiling)), 0, lanes);
-            if constexpr (Uncertain) {
-                const Vec<T> spread = load<T>(variance + c, 0, lanes);
-                if (gains) scale *= load<T>(gains + c, 0, lanes);
-                store(variance + c, spread > spread_floor ? (spread * scale) * (scale * spread_factor) : zero, 0, lanes);
+            const Vec<T> value = Nulls
+                                     ? amplitude(power > line.floor ? power : zero, line.factor, line.offset)
+                                     : scaled_root(power, power, line.factor, line.offset);
+            store(spectrum + c, min(max(value, zero), splat(line.ceiling)), 0, lanes);
+        });
+    }
+
+    CORF_NOINLINE void write_variances(const T* powers, Io* variance, Span span, T floor, T factor) const {
+        const double* const gains = job_.gain;
+        const T spread_floor = T(job_.null_floor), least = std::max(floor, kSmallest<T>);
+        for_vectors<T>(span.begin, span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+            const Vec<T> power = load<T>(powers + c, 0, lanes), spread = load<T>(variance + c, 0, lanes),
+                         zero{};
+            Vec<T> ratio = power > least ? inverse(power) : zero;
+            if (gains) {
+                const Vec<T> gain = load<T>(gains + c, 0, lanes);
+                ratio = ratio * gain * gain;
             }
+            store(variance + c, spread > spread_floor ? spread * ratio * factor : zero, 0, lanes);
         });
     }
 
     const Plan& plan_;
     const RenderJob& job_;
+    const Shortcut<Plan>* shortcut_;
     Rows rows_;
     int threads_;
     Index cells_;
-    Scratch<T> wide_;  // The powers, unless they fit in the spectra's own memory.
+    int step_;
+    Scratch<T> wide_;
     T* powers_[kMaxRows];
     Io *spectra_[kMaxRows], *variances_[kMaxRows];
-    double traces_[kMaxRows], scales_[kMaxRows], spread_scales_[kMaxRows];
-    T floors_[kMaxRows];
-    Range<T> ranges_[kMaxRows];
+    ScaledSum<T> power_[kMaxRows], spread_[kMaxRows];
+    Line lines_[kMaxRows];
 };
 
 inline void render_forward(const RenderJob& job) {
-    // One or two sources always leave nulls, and a variance divides by the power there.
-    bool precise = job.doubles || job.variance || job.arrival_count <= 2;
-    for (Index i = 0; i < 3 * job.element_count; ++i) precise |= std::abs(job.elements[i]) > kFloatRadius;
+    // One or two sources always leave nulls, and float phases coarsen with the array's radius in wavelengths.
+    bool precise = job.doubles || job.arrival_count <= 2 || (job.variance && !job.nx);
+    for (Index i = 0; i < 3 * job.element_count; ++i) precise |= std::abs(job.elements[i]) > 32;
     for (Index row = 0; row < job.batch; ++row) job.state[row].precise = precise;
-    for_each_precision(job, [](const auto& plan, Rows rows) {
-        plan.for_each_group(rows.count, [&](Span span, int threads) {
-            ForwardGroup<std::decay_t<decltype(plan)>>(plan, rows.part(span), threads).run();
+    for (void* output : {job.spectrum, job.variance})
+        prefer_huge_pages(output, job.batch * job.cell_count, job.doubles);
+    for_each_precision(job, [&](const auto& plan, Rows rows) {
+        using Plan = std::decay_t<decltype(plan)>;
+        std::optional<Shortcut<Plan>> shortcut;
+        if constexpr (!kIsDouble<typename Plan::T>) {
+            if (Shortcut<Plan>::serves(job)) {
+                if constexpr (Plan::kRegular) shortcut.emplace(plan.basis, plan.grid, plan.threads);
+                else shortcut.emplace(job);
+            }
+        }
+        plan.for_each_group(rows.count, plan.arrival_group, [&](Span span, int threads) {
+            ForwardGroup<Plan>(plan, shortcut ? &*shortcut : nullptr, rows.part(span), threads).run();
         });
     });
 }

@@ -28,9 +28,9 @@ template <class V> CORF_INLINE Phasor<V> phasor(V x) {
         cos = polynomial(z, 1.0, -4.9348022005446768, 4.058712126416497, -1.3352627688434471,
                          0.23533063012953285, -0.025806888737002203, 0.0019295562724817131,
                          -0.00010456655338748738, 4.1495643539425855e-6);
-        sin = polynomial(z, 3.1415926535897932, -5.1677127800499696, 2.5501640398773005,
-                         -0.59926452931894468, 0.082145886573102895, -0.0073704305059169434,
-                         0.00046629981618983938, -2.1903497074626017e-5, 7.6978267682241906e-7);
+        sin = polynomial(z, 3.1415926535897932, -5.1677127800499696, 2.5501640398773005, -0.59926452931894468,
+                         0.082145886573102895, -0.0073704305059169434, 0.00046629981618983938,
+                         -2.1903497074626017e-5, 7.6978267682241906e-7);
     } else {
         cos = polynomial(z, 0.999999953, -4.9347928, 4.05841079, -1.33187297, 0.219682424);
         sin = polynomial(z, 3.14159264, -5.16771008, 2.55007739, -0.598290411, 0.0776559123);
@@ -51,8 +51,24 @@ template <class V> CORF_INLINE V inverse_root(V x) {
     if constexpr (!kIsDouble<T>) return refine(_mm256_rsqrt_ps(x));
 #endif
     V root;
+    CORF_UNROLL
     for (int i = 0; i < kLanes<T>; ++i) root[i] = std::sqrt(x[i]);
     return T(1) / root;
+}
+
+// sqrt(x) factor - offset, where `normal` is x, or any normal positive number if x is 0.
+template <class V> CORF_INLINE V scaled_root(V x, V normal, Lane<V> factor, Lane<V> offset) {
+#if defined(__AVX2__)
+    if constexpr (!kIsDouble<Lane<V>>) {  // The Newton step takes in the factor.
+#if defined(__AVX512F__)
+        const V estimate = _mm512_maskz_rsqrt14_ps(0xFFFF, normal), root = x * estimate;
+#else
+        const V estimate = _mm256_rsqrt_ps(normal), root = x * estimate;
+#endif
+        return root * (1.5f * factor - (0.5f * factor) * (root * estimate)) - offset;
+    }
+#endif
+    return (x * inverse_root(normal)) * factor - offset;
 }
 
 // 1 / x for normal x.
@@ -78,10 +94,10 @@ template <class V> CORF_INLINE V power_07(V x) {
         const V m = (V)((bits & 0x007FFFFF) | 0x3F800000) - 1.5f;
         const V e = __builtin_convertvector((Vec<std::int32_t>)(bits >> 23) - 127, V);
         const V rounded = 0.7f * e + kRounder<float>, f = 0.7f * e - (rounded - kRounder<float>);
-        const V value = polynomial(m, 1.32820124, 0.619828661, -0.0619834731, 0.017861218, -0.00684028575,
-                                   0.00336974285, -0.00162742556) *
-                        polynomial(f, 1.00000008, 0.693147188, 0.240221075, 0.0555035711, 0.00967603192,
-                                   0.00133908634);
+        const V value =
+            polynomial(m, 1.32820124, 0.619828661, -0.0619834731, 0.017861218, -0.00684028575, 0.00336974285,
+                       -0.00162742556) *
+            polynomial(f, 1.00000008, 0.693147188, 0.240221075, 0.0555035711, 0.00967603192, 0.00133908634);
         return x < 0 ? splat(kNaN<float>) : (V)((Bits<V>)value + ((Bits<V>)rounded << 23));
     }
 }

@@ -1,8 +1,8 @@
 // The query head: powers[q, k] = |bias[k] + weights[k] relu(anchor_terms[k] + query_terms[q])|².
 //
-// A task takes tiles of one vector of anchors. A tile is transposed once, and every query then passes over it,
-// so the hidden layer exists in registers only. The backward pass recomputes the two outputs that way, and
-// then turns the lanes along the hidden layer, where no gradient needs a sum across lanes.
+// A task takes tiles of one vector of anchors. A tile is transposed once, and every query then passes over
+// it, so the hidden layer exists in registers only. The backward pass recomputes the two outputs that way,
+// and then turns the lanes along the hidden layer, where no gradient needs a sum across lanes.
 #pragma once
 
 #include "scratch.hpp"
@@ -13,10 +13,15 @@ namespace corf::CORF_ISA {
 template <class T> class Head {
   public:
     explicit Head(const HeadJob& job)
-        : anchors_(job.anchors), queries_(job.queries), width_(job.width), tiles_(ceil_div(anchors_, L)),
+        : anchors_(job.anchors),
+          queries_(job.queries),
+          width_(job.width),
+          tiles_(ceil_div(anchors_, L)),
           threads_(useful_threads(job.threads, 4.0 * anchors_ * queries_ * width_)),
-          anchor_terms_(static_cast<const T*>(job.anchor_terms)), query_terms_(static_cast<const T*>(job.query_terms)),
-          weights_(static_cast<const T*>(job.weights)), bias_(static_cast<const T*>(job.bias)) {}
+          anchor_terms_(static_cast<const T*>(job.anchor_terms)),
+          query_terms_(static_cast<const T*>(job.query_terms)),
+          weights_(static_cast<const T*>(job.weights)),
+          bias_(static_cast<const T*>(job.bias)) {}
 
     void forward(T* powers) const {
         const Index tasks = std::min<Index>(tiles_, 4 * threads_);
@@ -35,8 +40,11 @@ template <class T> class Head {
     void backward(const HeadGradients& gradients) const {
         const Index tasks = std::min<Index>(tiles_, 16), vectors = ceil_div(width_, L);
         const T* const grad_powers = static_cast<const T*>(gradients.powers);
-        T *const grad_anchors = static_cast<T*>(gradients.anchor_terms), *const grad_queries = static_cast<T*>(gradients.query_terms);
-        T *const grad_weights = static_cast<T*>(gradients.weights), *const grad_bias = static_cast<T*>(gradients.bias);
+        T *const grad_anchors = static_cast<T*>(gradients.anchor_terms), *const grad_queries =
+                                                                             static_cast<T*>(
+                                                                                 gradients.query_terms);
+        T *const grad_weights = static_cast<T*>(gradients.weights), *const grad_bias =
+                                                                        static_cast<T*>(gradients.bias);
         std::fill_n(grad_anchors, anchors_ * width_, T(0));
         std::fill_n(grad_weights, anchors_ * width_ * 2, T(0));
         std::fill_n(grad_bias, anchors_ * 2, T(0));
@@ -57,22 +65,24 @@ template <class T> class Head {
                 for (Index k = span.begin * L; k < span.end * L; k += L) {
                     const int lanes = transpose(k, tile);
                     V bias[2] = {};
-                    for_outputs(tile, {first, first + count}, [&](Index q, V real, V imaginary) CORF_INLINE_LAMBDA {
-                        const V gradient = 2 * load<T>(grad_powers + q * anchors_ + k, 0, lanes);
-                        bias[0] += slopes[2 * (q - first)] = gradient * real;
-                        bias[1] += slopes[2 * (q - first) + 1] = gradient * imaginary;
-                    });
+                    for_outputs(tile, {first, first + count},
+                                [&](Index q, V real, V imaginary) CORF_INLINE_LAMBDA {
+                                    const V gradient = 2 * load<T>(grad_powers + q * anchors_ + k, 0, lanes);
+                                    bias[0] += slopes[2 * (q - first)] = gradient * real;
+                                    bias[1] += slopes[2 * (q - first) + 1] = gradient * imaginary;
+                                });
                     for (int lane = 0; lane < lanes; ++lane) {
                         for (int o = 0; o < 2; ++o) grad_bias[2 * (k + lane) + o] += bias[o][lane];
-                        add_hidden_gradients(k + lane, reinterpret_cast<const T*>(slopes.data()) + lane, padded, count, own,
-                                             grad_anchors, grad_weights);
+                        add_hidden_gradients(k + lane, reinterpret_cast<const T*>(slopes.data()) + lane,
+                                             padded, count, own, grad_anchors, grad_weights);
                     }
                 }
             });
             for (Index q = 0; q < count; ++q) {
                 for_vectors<T>(0, width_, [&](Index j, int lanes) {
                     V sum{};
-                    for (Index task = 0; task < tasks; ++task) sum += partial[(task * vectors + j / L) * kBlock + q];
+                    for (Index task = 0; task < tasks; ++task)
+                        sum += partial[(task * vectors + j / L) * kBlock + q];
                     store(grad_queries + (first + q) * width_ + j, sum, 0, lanes);
                 });
             }
@@ -84,7 +94,8 @@ template <class T> class Head {
     static constexpr int L = kLanes<T>, kQueries = kManyRegisters ? 8 : 4;
     static constexpr Index kBlock = 128;
 
-    // Fills tile [J][anchor term, two weights], followed by the two biases, and returns its number of anchors.
+    // Fills tile [J][anchor term, two weights], followed by the two biases, and returns its number of
+    // anchors.
     int transpose(Index first, V* tile) const {
         const int lanes = int(std::min<Index>(anchors_ - first, L));
         if (lanes < L) std::fill_n(tile, 3 * width_ + 2, V{});
@@ -92,7 +103,8 @@ template <class T> class Head {
             const Index k = first + lane, width = width_;
             const T *const terms = anchor_terms_ + k * width, *const weights = weights_ + 2 * k * width;
             T* to = reinterpret_cast<T*>(tile) + lane;
-            for (Index j = 0; j < width; ++j, to += 3 * L) to[0] = terms[j], to[L] = weights[j], to[2 * L] = weights[width + j];
+            for (Index j = 0; j < width; ++j, to += 3 * L)
+                to[0] = terms[j], to[L] = weights[j], to[2 * L] = weights[width + j];
             to[0] = bias_[2 * k], to[L] = bias_[2 * k + 1];
         }
         return lanes;
@@ -122,12 +134,13 @@ template <class T> class Head {
     }
 
     // `slopes` holds the gradients of anchor k's two outputs for each query, L numbers apart.
-    CORF_INLINE void add_hidden_gradients(Index k, const T* slopes, const V* queries, Index count, V* grad_queries,
-                                          T* grad_anchors, T* grad_weights) const {
+    CORF_INLINE void add_hidden_gradients(Index k, const T* slopes, const V* queries, Index count,
+                                          V* grad_queries, T* grad_anchors, T* grad_weights) const {
         for_vectors<T>(0, width_, [&](Index j, int lanes) CORF_INLINE_LAMBDA {
             const Index places[3] = {k * width_ + j, 2 * k * width_ + j, (2 * k + 1) * width_ + j};
             const V term = load<T>(anchor_terms_ + places[0], 0, lanes);
-            const V first = load<T>(weights_ + places[1], 0, lanes), second = load<T>(weights_ + places[2], 0, lanes);
+            const V first = load<T>(weights_ + places[1], 0, lanes),
+                    second = load<T>(weights_ + places[2], 0, lanes);
             V sums[3] = {};
             for (Index q = 0; q < count; ++q) {
                 const T real = slopes[2 * q * L], imaginary = slopes[(2 * q + 1) * L];

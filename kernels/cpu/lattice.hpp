@@ -10,7 +10,7 @@
 #include <array>
 #include <vector>
 
-#include "points.hpp"
+#include "cells.hpp"
 
 namespace corf::CORF_ISA {
 
@@ -21,22 +21,23 @@ template <class T> class Lattice {
     static constexpr int kAxes = 2;  // Coordinates that the features depend on.
     static constexpr int kRows = 1;  // Spectra worth handing to one call.
 
-    Lattice(const RenderJob& job, int order)
+    CORF_NOINLINE Lattice(const RenderJob& job, int order)
         : sides_{Side(job, 0, job.nx, order), Side(job, 1, job.element_count / job.nx, order)} {}
 
     Index size() const { return sides_[0].size * sides_[1].size; }
     Index table_size() const { return kChunk * Index(sides_[0].size + sides_[1].size); }
     Direction axis(int i) const { return sides_[i].step; }
+    int top() const { return sides_[0].top; }
     double constant_weight() const { return sides_[0].weights[0] * sides_[1].weights[0]; }
 
-    void apply_weights(double* moments) const {
+    CORF_NOINLINE void apply_weights(double* moments) const {
         for (const double y : sides_[1].weights) {
             for (const double x : sides_[0].weights) *moments++ *= x * y;
         }
     }
 
     // The coefficients of the derivative with respect to `axis(i)`·u.
-    void differentiate(const double* coefficients, int i, T* derivative) const {
+    CORF_NOINLINE void differentiate(const double* coefficients, int i, T* derivative) const {
         const Index strides[2] = {1, sides_[0].size}, along = strides[i], across = strides[1 - i];
         const int top = sides_[i].top;
         for (Index other = 0; other < sides_[1 - i].size; ++other) {
@@ -68,33 +69,46 @@ template <class T> class Lattice {
         }
     }
 
-    // Fills table [vector][X, Y]: one phasor for each side, then rotations.
-    CORF_NOINLINE void tabulate(const Points<T>& points, Vec<T>* table) const {
-        const int stride = sides_[0].size + sides_[1].size, vectors = points.vectors;
+    // Fills phasors [vector][side] with exp(jα) and exp(jβ).
+    CORF_NOINLINE void step_phasors(const Points<T>& points, Phasor<Vec<T>>* phasors) const {
         for (const Side& side : sides_) {
             const T x = T(2 * side.step[0]), y = T(2 * side.step[1]), z = T(2 * side.step[2]);
-            const int top = side.top;
-            for (int v = 0; v < vectors; v += 2) {
-                Phasor<Vec<T>> step[2], turn[2];
+            for (int v = 0, vectors = points.vectors; v < vectors; v += 2) {
                 CORF_UNROLL
-                for (int i = 0; i < 2; ++i) {
-                    turn[i] = step[i] = phasor(x * points.axis[0][v + i] + y * points.axis[1][v + i] +
-                                               z * points.axis[2][v + i]);
-                    table[(v + i) * stride] = splat(T(1));
-                }
-                for (int h = 1; h <= top; ++h) {
+                for (int i = v; i < v + 2; ++i)
+                    phasors[2 * i] =
+                        phasor(x * points.axis[0][i] + y * points.axis[1][i] + z * points.axis[2][i]);
+            }
+            ++phasors;
+        }
+    }
+
+    // Fills table [vector][X, Y] by rotating each side's phasor.
+    CORF_NOINLINE void tabulate(const Points<T>& points, Vec<T>* table) const {
+        Phasor<Vec<T>> phasors[2 * kChunk];
+        step_phasors(points, phasors);
+        const Index stride = sides_[0].size + sides_[1].size, vectors = points.vectors;
+        for (int side = 0; side < 2; table += sides_[side++].size) {
+            const Index top = sides_[side].top;
+            for (Index v = 0; v < vectors; v += kUnroll) {
+                Phasor<Vec<T>> turn[kUnroll];
+                Vec<T>* cos = table + v * stride;
+                CORF_UNROLL
+                for (int i = 0; i < kUnroll; ++i)
+                    turn[i] = phasors[2 * (v + i) + side], cos[i * stride] = splat(T(1));
+                for (Index h = 1; h <= top; ++h) {
                     CORF_UNROLL
-                    for (int i = 0; i < 2; ++i) {
-                        if (h > 1) {
-                            turn[i] = {turn[i].cos * step[i].cos - turn[i].sin * step[i].sin,
-                                       turn[i].sin * step[i].cos + turn[i].cos * step[i].sin};
-                        }
-                        table[(v + i) * stride + h] = turn[i].cos;
-                        table[(v + i) * stride + top + h] = turn[i].sin;
+                    for (int i = 0; i < kUnroll; ++i)
+                        cos[i * stride + h] = turn[i].cos, cos[i * stride + top + h] = turn[i].sin;
+                    if (h == top) break;
+                    CORF_UNROLL
+                    for (int i = 0; i < kUnroll; ++i) {
+                        const Phasor<Vec<T>> step = phasors[2 * (v + i) + side], last = turn[i];
+                        turn[i] = {last.cos * step.cos - last.sin * step.sin,
+                                   last.sin * step.cos + last.cos * step.sin};
                     }
                 }
             }
-            table += side.size;
         }
     }
 
@@ -106,8 +120,8 @@ template <class T> class Lattice {
             for_tiles<4>(sides_[0], [&](auto width, int a, int odd_x) CORF_INLINE_LAMBDA {
                 for_tiles<kUnroll>(sides_[1], [&](auto height, int b, int odd_y) CORF_INLINE_LAMBDA {
                     project_tile<decltype(width)::value, decltype(height)::value>(
-                        table + a, table + columns + b, stride, vectors, weights[(odd_x + 2 * odd_y) & (parts - 1)],
-                        sums + b * columns + a, columns);
+                        table + a, table + columns + b, stride, vectors,
+                        weights[(odd_x + 2 * odd_y) & (parts - 1)], sums + b * columns + a, columns);
                 });
             });
         }
@@ -132,8 +146,8 @@ template <class T> class Lattice {
                         for (int j = 0; j < A; ++j) x[i][j] = features[i * stride + a + j];
                     }
                     evaluate_tile(x, y, stride, top + 1, coefficients + a, columns, fresh, &even[v]);
-                    evaluate_tile(x, y + top + 1, stride, top, coefficients + (top + 1) * columns + a, columns,
-                                  fresh && parts == 4, &odd[v]);
+                    evaluate_tile(x, y + top + 1, stride, top, coefficients + (top + 1) * columns + a,
+                                  columns, fresh && parts == 4, &odd[v]);
                 }
             });
         }
@@ -149,7 +163,8 @@ template <class T> class Lattice {
             const auto pairs = [&](int lag) { return double(std::max(count - std::abs(lag), 0)); };
             for (int h = 0; h <= top; ++h) {
                 double ways = order == 1 ? pairs(h) : 0;
-                for (int lag = 1 - count; order == 2 && lag < count; ++lag) ways += pairs(lag) * pairs(h - lag);
+                for (int lag = 1 - count; order == 2 && lag < count; ++lag)
+                    ways += pairs(lag) * pairs(h - lag);
                 if (h) weights[h] = weights[top + h] = 2 * ways;
                 else weights[0] = ways;
             }
@@ -189,8 +204,9 @@ template <class T> class Lattice {
     }
 
     template <int A>
-    static CORF_INLINE void evaluate_tile(const Vec<T> (&x)[kUnroll][A], const Vec<T>* y, int stride, int count,
-                                          const T* coefficients, int columns, bool fresh, Vec<T>* values) {
+    static CORF_INLINE void evaluate_tile(const Vec<T> (&x)[kUnroll][A], const Vec<T>* y, int stride,
+                                          int count, const T* coefficients, int columns, bool fresh,
+                                          Vec<T>* values) {
         Vec<T> total[kUnroll];
         CORF_UNROLL
         for (int i = 0; i < kUnroll; ++i) total[i] = fresh ? Vec<T>{} : values[i];

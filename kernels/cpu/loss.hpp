@@ -1,9 +1,9 @@
 // The reconstruction loss and its gradient.
 //
 // A first pass sums the pointwise terms of each row. A second walks down a band of rows: it forms one row's
-// 7x7 window sums and SSIM, keeps SSIM's slopes for the last seven rows in a ring, and sums those over windows
-// into one row of the gradient. Only a few rows are ever live, so they stay in the L1 cache. Sums are kept per
-// row and added in order, so the result does not depend on the bands.
+// 7x7 window sums and SSIM, keeps SSIM's slopes for the last seven rows in a ring, and sums those over
+// windows into one row of the gradient. Only a few rows are ever live, so they stay in the L1 cache. Sums are
+// kept per row and added in order, so the result does not depend on the bands.
 #pragma once
 
 #include "functions.hpp"
@@ -15,7 +15,9 @@ namespace corf::CORF_ISA {
 template <class T> class SpectrumLoss {
   public:
     SpectrumLoss(const LossJob& job, Index item)
-        : height_(job.height), width_(job.width), vectors_(ceil_div(width_, L)),
+        : height_(job.height),
+          width_(job.width),
+          vectors_(ceil_div(width_, L)),
           prediction_(static_cast<const T*>(job.prediction) + item * height_ * width_),
           target_(static_cast<const T*>(job.target) + item * height_ * width_),
           gradient_(job.gradient ? static_cast<T*>(job.gradient) + item * height_ * width_ : nullptr),
@@ -31,8 +33,8 @@ template <class T> class SpectrumLoss {
             all.squared_error += row.squared_error, all.squared_target += row.squared_target;
         }
         const double cells = double(height_ * width_), energy = all.squared_target + 1e-8;
-        const Rates rates{T(1 / all.weight), T(0.2 * ((all.error > 0) - (all.error < 0)) / cells), T(1 / energy),
-                          T(-0.6 / cells)};
+        const Rates rates{T(1 / all.weight), T(0.2 * ((all.error > 0) - (all.error < 0)) / cells),
+                          T(1 / energy), T(-0.6 / cells)};
         parallel_for(threads, bands, [&](Index band) { walk(share(height_, bands, band), rates); });
         for (Index y = 0; y < height_; ++y) all.similarity += row_sums_[y].similarity;
         return T(all.weighted_error / all.weight + 0.2 * std::abs(all.error) / cells +
@@ -46,7 +48,8 @@ template <class T> class SpectrumLoss {
     struct Sums {
         double weight, weighted_error, error, squared_error, squared_target, similarity;
     };
-    // The loss's slope in the weighted error, and per cell in the mean error, half the squared error and SSIM.
+    // The loss's slope in the weighted error, and per cell in the mean error, half the squared error and
+    // SSIM.
     struct Rates {
         T weighted_error, error, squared_error, similarity;
     };
@@ -58,7 +61,8 @@ template <class T> class SpectrumLoss {
             T* const gradient = gradient_ ? gradient_ + y * width_ : nullptr;
             V sums[5] = {};
             for_vectors<T>(0, width_, [&](Index x, int lanes) CORF_INLINE_LAMBDA {
-                const V target = load<T>(targets + x, 0, lanes), error = load<T>(prediction + x, 0, lanes) - target;
+                const V target = load<T>(targets + x, 0, lanes),
+                        error = load<T>(prediction + x, 0, lanes) - target;
                 const V weight = first_lanes(power_07(target) + T(0.02), lanes, V{});
                 const V signed_weight = error > 0 ? weight : error < 0 ? -weight : V{};
                 sums[0] += weight, sums[1] += signed_weight * error, sums[2] += error;
@@ -74,10 +78,12 @@ template <class T> class SpectrumLoss {
     static CORF_INLINE V across(const V* line) {
         if constexpr (L == 16) {  // A shuffle is cheaper than a load that crosses cache lines.
             const V before = line[-1], here = line[0], after = line[1];
-            return ((pick<L - 3, 1>(before, here) + pick<L - 2, 1>(before, here)) + (pick<L - 1, 1>(before, here) + here)) +
+            return ((pick<L - 3, 1>(before, here) + pick<L - 2, 1>(before, here)) +
+                    (pick<L - 1, 1>(before, here) + here)) +
                    ((pick<1, 1>(here, after) + pick<2, 1>(here, after)) + pick<3, 1>(here, after));
         }
-        const auto at = [&](int shift) CORF_INLINE_LAMBDA { return load<T>(reinterpret_cast<const T*>(line) + shift); };
+        const auto at = [&](int shift)
+                            CORF_INLINE_LAMBDA { return load<T>(reinterpret_cast<const T*>(line) + shift); };
         return ((at(-3) + at(-2)) + (at(-1) + at(0))) + ((at(1) + at(2)) + at(3));
     }
 
@@ -134,16 +140,19 @@ template <class T> class SpectrumLoss {
         }
     }
 
-    // Returns a row's summed SSIM, and writes half its slopes in the window sums of p, of p² + t² (twice) and of p t.
+    // Returns a row's summed SSIM, and writes half its slopes in the window sums of p, of p² + t² (twice) and
+    // of p t.
     CORF_INLINE T compare(const V* line, Index pitch, V* slope) const {
-        constexpr T kArea = kWindow * kWindow, kC1 = T(0.01 * 0.01) * kArea * kArea, kC2 = T(0.03 * 0.03) * kArea * kArea;
+        constexpr T kArea = kWindow * kWindow, kC1 = T(0.01 * 0.01) * kArea * kArea,
+                    kC2 = T(0.03 * 0.03) * kArea * kArea;
         V total{};
         for_vectors<T>(0, width_, [&](Index, int lanes) CORF_INLINE_LAMBDA {
             const V p = across(line), t = across(line + pitch), cross = 2 * p * t, level = p * p + t * t;
             const V luminance = cross + kC1, structure = 2 * kArea * across(line + 3 * pitch) + (kC2 - cross);
             const V brightness = level + kC1, contrast = kArea * across(line + 2 * pitch) + (kC2 - level);
             const V scale = first_lanes(inverse(brightness * contrast), lanes, V{});
-            const V partial = luminance * scale, similarity = partial * structure, falling = similarity * scale;
+            const V partial = luminance * scale, similarity = partial * structure,
+                    falling = similarity * scale;
             total += similarity;
             *slope++ = t * scale * (structure - luminance) - p * falling * (contrast - brightness);
             *slope++ = falling * brightness;
@@ -165,11 +174,14 @@ template <class T> class SpectrumLoss {
         }
     }
 
-    CORF_INLINE void write_gradient(const V* line, Index pitch, const V* pairs, Rates rates, T* gradient) const {
+    CORF_INLINE void write_gradient(const V* line, Index pitch, const V* pairs, Rates rates,
+                                    T* gradient) const {
         for_vectors<T>(0, width_, [&](Index x, int lanes) CORF_INLINE_LAMBDA {
             const V p = *pairs++, t = *pairs++;
-            const V similarity = across(line) + T(kWindow * kWindow) * (t * across(line + 2 * pitch) - p * across(line + pitch));
-            const V pointwise = load<T>(gradient + x, 0, lanes) * rates.weighted_error + rates.error + (p - t) * rates.squared_error;
+            const V similarity = across(line) + T(kWindow * kWindow) *
+                                                    (t * across(line + 2 * pitch) - p * across(line + pitch));
+            const V pointwise = load<T>(gradient + x, 0, lanes) * rates.weighted_error + rates.error +
+                                (p - t) * rates.squared_error;
             store(gradient + x, pointwise + 2 * rates.similarity * similarity, 0, lanes);
             ++line;
         });
@@ -183,8 +195,10 @@ template <class T> class SpectrumLoss {
 
 inline void loss_forward(const LossJob& job) {
     const int threads = useful_threads(job.threads, 150.0 * job.batch * job.height * job.width);
+    prefer_huge_pages(job.gradient, job.batch * job.height * job.width, job.doubles);
     for_groups(threads, job.batch, 1, [&](Span item, int team) {
-        if (job.doubles) static_cast<double*>(job.loss)[item.begin] = SpectrumLoss<double>(job, item.begin).run(team);
+        if (job.doubles)
+            static_cast<double*>(job.loss)[item.begin] = SpectrumLoss<double>(job, item.begin).run(team);
         else static_cast<float*>(job.loss)[item.begin] = SpectrumLoss<float>(job, item.begin).run(team);
     });
 }

@@ -22,7 +22,8 @@ std::vector<InstructionSet> find_instruction_sets() {
 #if defined(CORF_X86)
     __builtin_cpu_init();
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-        if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+        if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+            __builtin_cpu_supports("avx512vl"))
             sets.emplace_back("avx512", &avx512::kernels);
         sets.emplace_back("avx2", &avx2::kernels);
     }
@@ -48,7 +49,9 @@ class Arguments {
     bool flag() { return number() != 0; }
     double real() { return checked(PyFloat_AsDouble(next())); }
     int threads() { return int(std::max<Index>(number() * !forked, 1)); }
-    template <class T = void> T* address() { return reinterpret_cast<T*>(static_cast<std::intptr_t>(number())); }
+    template <class T = void> T* address() {
+        return reinterpret_cast<T*>(static_cast<std::intptr_t>(number()));
+    }
 
   private:
     PyObject* next() {
@@ -65,16 +68,32 @@ class Arguments {
 };
 
 RenderJob read_render_job(Arguments& in) {
-    return {in.threads(), in.flag(),
-            in.number(), in.number(), in.number(), in.number(), in.number(), in.number(), in.number(),
-            in.flag(), in.real(), in.real(),
-            in.address(), in.address(), in.address(),
-            in.address<double>(), in.address<double>(), in.address<double>(), in.address<double>(),
-            in.address(), in.address(), in.address<Level>()};
+    return {in.threads(),
+            in.flag(),
+            in.number(),
+            in.number(),
+            in.number(),
+            in.number(),
+            in.number(),
+            in.number(),
+            in.number(),
+            in.flag(),
+            in.real(),
+            in.real(),
+            in.address(),
+            in.address(),
+            in.address(),
+            in.address<double>(),
+            in.address<double>(),
+            in.address<double>(),
+            in.address<double>(),
+            in.address(),
+            in.address(),
+            in.address<Level>()};
 }
 
 HeadJob read_head_job(Arguments& in) {
-    return {in.threads(), in.flag(), in.number(), in.number(), in.number(),
+    return {in.threads(), in.flag(),    in.number(),  in.number(), in.number(),
             in.address(), in.address(), in.address(), in.address()};
 }
 

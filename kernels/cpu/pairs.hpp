@@ -53,11 +53,13 @@ template <class T> class Pairs {
     CORF_NOINLINE void tabulate(const Points<T>& points, Vec<T>* table) const {
         const Index stride = 2 * count_;
         for (Index n = 0; n < count_; ++n) {
-            const T x = T(2 * elements_[3 * n]), y = T(2 * elements_[3 * n + 1]), z = T(2 * elements_[3 * n + 2]);
+            const T x = T(2 * elements_[3 * n]), y = T(2 * elements_[3 * n + 1]),
+                    z = T(2 * elements_[3 * n + 2]);
             for (int v = 0; v < points.vectors; v += kUnroll) {
                 CORF_UNROLL
                 for (int i = v; i < v + kUnroll; ++i) {
-                    const auto steering = phasor(x * points.axis[0][i] + y * points.axis[1][i] + z * points.axis[2][i]);
+                    const auto steering =
+                        phasor(x * points.axis[0][i] + y * points.axis[1][i] + z * points.axis[2][i]);
                     table[i * stride + 2 * n] = steering.cos;
                     table[i * stride + 2 * n + 1] = steering.sin;
                 }
@@ -77,7 +79,8 @@ template <class T> class Pairs {
     CORF_NOINLINE void evaluate(const Vec<T>* table, int vectors, int rows, int, const T* coefficients,
                                 Strip<T>* values) const {
         int row = 0;
-        for (; row + kRows <= rows; row += kRows) evaluate_rows(table, vectors, coefficients + row * size(), values + row);
+        for (; row + kRows <= rows; row += kRows)
+            evaluate_rows(table, vectors, coefficients + row * size(), values + row);
         for (; row < rows; ++row) evaluate_row(table, vectors, coefficients + row * size(), values[row]);
     }
 
@@ -86,7 +89,8 @@ template <class T> class Pairs {
         return {n[0] * m[0] + n[1] * m[1], n[1] * m[0] - n[0] * m[1]};
     }
 
-    template <int R> void project_rows(const Vec<T>* table, int vectors, const Strip<T>* weights, Vec<T>* sums) const {
+    template <int R>
+    void project_rows(const Vec<T>* table, int vectors, const Strip<T>* weights, Vec<T>* sums) const {
         const Index stride = 2 * count_, features = size();
         for (int r = 0; r < R; ++r) {
             Vec<T> total{};
@@ -98,10 +102,12 @@ template <class T> class Pairs {
             for (int v = 0; v < vectors; ++v) {
                 const auto pair = difference(table + v * stride + 2 * n, table + v * stride + 2 * m);
                 CORF_UNROLL
-                for (int r = 0; r < R; ++r) cos[r] += weights[r][v] * pair.cos, sin[r] += weights[r][v] * pair.sin;
+                for (int r = 0; r < R; ++r)
+                    cos[r] += weights[r][v] * pair.cos, sin[r] += weights[r][v] * pair.sin;
             }
             CORF_UNROLL
-            for (int r = 0; r < R; ++r) sums[r * features + f] += cos[r], sums[r * features + f + 1] += sin[r];
+            for (int r = 0; r < R; ++r)
+                sums[r * features + f] += cos[r], sums[r * features + f + 1] += sin[r];
         });
     }
 
@@ -149,7 +155,8 @@ template <class T> class Pairs {
                 }
                 CORF_UNROLL
                 for (int i = 0; i < kUnroll; ++i)
-                    total[i] = (total[i] + real[i] * table[i * stride + n]) + imaginary[i] * table[i * stride + n + 1];
+                    total[i] = (total[i] + real[i] * table[i * stride + n]) +
+                               imaginary[i] * table[i * stride + n + 1];
             }
             CORF_UNROLL
             for (int i = 0; i < kUnroll; ++i) values[v + i] = total[i];

@@ -14,9 +14,12 @@ template <class IoType, class Real, template <class> class BasisOf> struct Plan 
     using Basis = BasisOf<T>;
     static constexpr bool kRegular = std::is_same_v<Basis, Lattice<T>>;
 
-    Plan(const RenderJob& job, Index rows)
-        : job(job), basis(make_basis(job)), grid(job.cells, job.cell_count, kRegular ? job.fold : 0),
-          uncertain(kIsDouble<T> && job.variance), streamed(uncertain && !kRegular) {
+    CORF_NOINLINE Plan(const RenderJob& job, Index rows)
+        : job(job),
+          basis(make_basis(job)),
+          grid(job.cells, job.cell_count, kRegular ? job.fold : 0),
+          uncertain(job.variance),
+          streamed(uncertain && !kRegular) {
         if (uncertain && kRegular) fourth.emplace(job, 2);
         features = basis.size() + (fourth ? fourth->size() : 0);
         const double points = double(job.arrival_count) + double(job.cell_count);
@@ -26,25 +29,29 @@ template <class IoType, class Real, template <class> class BasisOf> struct Plan 
         // A group's spectra share each table of features, and should stay in the L2 cache between passes.
         // Irregular arrays do so much arithmetic for each cell that only the memory's size matters.
         const Index budget = kRegular ? 600'000 * (sizeof(T) / 4) : streamed ? 16'000'000 : 2'400'000;
-        const Index row_bytes = (job.cell_count + streamed * job.arrival_count) * Index(sizeof(T)) + features * kVectorBytes;
-        group = std::clamp<Index>(budget / row_bytes, 1, streamed ? kMaxRows : kRegular ? 16 : 8);
+        const Index row_bytes =
+            (job.cell_count + streamed * job.arrival_count) * Index(sizeof(T)) + features * kVectorBytes;
+        cell_group = std::clamp<Index>(budget / row_bytes, 1, streamed ? kMaxRows : kRegular ? 16 : 8);
+        arrival_group = std::clamp<Index>(budget / (features * kVectorBytes), cell_group,
+                                          std::max<Index>(cell_group, 16));
     }
 
-    // Calls body(span, threads) on groups of `count` rows.
-    template <class Body> void for_each_group(Index count, const Body& body) const {
-        if (!streamed) return for_groups(threads, count, group, body);
+    // Calls body(span, threads) on groups of at most `size` of `count` rows.
+    void for_each_group(Index count, Index size, Work<Span, int> body) const {
+        if (!streamed) return for_groups(threads, count, size, body);
         // Streamed groups add to the gradients that they share, so they run one after another.
-        for_groups(1, count, group, [&](Span span, int) { body(span, threads); });
+        for_groups(1, count, size, [&](Span span, int) { body(span, threads); });
     }
 
     // The coefficients [rows][layers][size] of the power, in the caller's units. The first is the trace.
-    void power_coefficients(Rows rows, int team, int layers, double* coefficients) const {
+    CORF_NOINLINE void power_coefficients(Rows rows, int team, int layers, double* coefficients) const {
         accumulate<T>(job, basis, team, rows, static_cast<const Io*>(job.powers), layers, coefficients);
         const Index size = job.element_count;
         for (int row = 0; job.covariance && row < rows.count; ++row) {
             const double* matrix = job.covariance + rows[row] * size * size * 2;
             double* own = coefficients + row * layers * basis.size();
-            basis.for_covariance_terms([&](Index entry, Index f, double sign) { own[f] += sign * matrix[entry]; });
+            basis.for_covariance_terms(
+                [&](Index entry, Index f, double sign) { own[f] += sign * matrix[entry]; });
             for (Index entry = 0; entry < 2 * size * size; entry += 2 * size + 2) {
                 if (matrix[entry] < 0 || !std::isfinite(matrix[entry + 1])) own[0] = kNaN<double>;
             }
@@ -56,7 +63,7 @@ template <class IoType, class Real, template <class> class BasisOf> struct Plan 
     std::optional<Lattice<T>> fourth;
     Grid<T> grid;
     bool uncertain, streamed;
-    Index features, group;
+    Index features, cell_group, arrival_group;
     int threads;
 
   private:

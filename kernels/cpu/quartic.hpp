@@ -19,9 +19,10 @@ template <class T> struct WeightedPoints {
 // The arrivals of some rows that share their directions, with each row's variances divided by their sum.
 template <class T> class UncertainArrivals {
   public:
-    UncertainArrivals(const RenderJob& job, Rows rows)
+    CORF_NOINLINE UncertainArrivals(const RenderJob& job, Rows rows)
         : count_(job.arrival_count), units_(3 * count_), weights_(rows.count * count_) {
-        const T *directions = directions_of<T>(job, rows[0]), *variances = static_cast<const T*>(job.variances);
+        const T *directions = directions_of<T>(job, rows[0]),
+                *variances = static_cast<const T*>(job.variances);
         std::fill_n(totals, rows.count, 0.0);
         for (Index chunk = 0; chunk < Run<double>::chunks(count_); ++chunk) {
             const Arrivals<double> arrivals(directions, count_, chunk);
@@ -34,7 +35,8 @@ template <class T> class UncertainArrivals {
         }
         for (int row = 0; row < rows.count; ++row) {
             const double total = totals[row] > 0 ? totals[row] : 1;
-            for (Index k = 0; k < count_; ++k) weights_[row * count_ + k] = T(variances[rows[row] * count_ + k] / total);
+            for (Index k = 0; k < count_; ++k)
+                weights_[row * count_ + k] = T(variances[rows[row] * count_ + k] / total);
         }
     }
 
@@ -51,22 +53,28 @@ template <class T> class UncertainArrivals {
 template <class T> class Quartic {
   public:
     Quartic(const RenderJob& job, int threads, int rows)
-        : steering_(job), elements_(job.elements), count_(job.element_count), threads_(threads), rows_(rows) {}
+        : steering_(job),
+          elements_(job.elements),
+          count_(job.element_count),
+          threads_(threads),
+          rows_(rows) {}
 
     // values[row] [targets] = factors[row] times the sum. The targets' weights are not used.
-    void sums(WeightedPoints<T> targets, WeightedPoints<T> sources, const double* factors, T* const* values) const {
-        sweep<false>(targets, sources, [&](Index, const Run<T>& run, const Cells<T>&, const Vec<T>*, Vec<T>* sums) {
-            for (int row = 0; row < rows_; ++row) {
-                for (int i = 0; i < run.count; ++i)
-                    values[row][run.first + i] = T(factors[row] * sums[row * kChunk + i / L][i % L]);
-            }
-        });
+    CORF_NOINLINE void sums(WeightedPoints<T> targets, WeightedPoints<T> sources, const double* factors,
+                            T* const* values) const {
+        sweep<false>(
+            targets, sources, [&](Index, const Run<T>& run, const Cells<T>&, const Vec<T>*, Vec<T>* sums) {
+                for (int row = 0; row < rows_; ++row) {
+                    for (int i = 0; i < run.count; ++i)
+                        values[row][run.first + i] = T(factors[row] * sums[row * kChunk + i / L][i % L]);
+                }
+            });
     }
 
-    // The gradients of Σ_rows factors[row] Σ_t w_t Σ_s w_s |a(t)ᴴ a(s)|⁴ through the targets' steering vectors:
-    // written to grad_units [3, targets] and added to grad_elements [N, 3], each if not null.
-    void gradients(WeightedPoints<T> targets, WeightedPoints<T> sources, const double* factors, double* grad_units,
-                   double* grad_elements) const {
+    // The gradients of Σ_rows factors[row] Σ_t w_t Σ_s w_s |a(t)ᴴ a(s)|⁴ through the targets' steering
+    // vectors: written to grad_units [3, targets] and added to grad_elements [N, 3], each if not null.
+    CORF_NOINLINE void gradients(WeightedPoints<T> targets, WeightedPoints<T> sources, const double* factors,
+                                 double* grad_units, double* grad_elements) const {
         double largest = kSmallest<double>;
         for (int row = 0; row < rows_; ++row) largest = std::max(largest, factors[row]);
         Scratch<T> scaled(rows_ * targets.count);
@@ -77,24 +85,26 @@ template <class T> class Quartic {
         const double rate = 8 * kPi * largest;
         Scratch<double> partial(tasks(targets) * count_ * 3);
         partial.zero();
-        sweep<true>(targets, sources, [&](Index task, const Run<T>& run, const Cells<T>& points, const Vec<T>* table,
-                                          const Vec<T>* partners) {
-            for (int v = 0; v < run.vectors(); ++v) {
-                Vec<T> pull[3] = {};
-                for (Index n = 0; n < count_; ++n) {
-                    const Vec<T>*a = table + 2 * (v * count_ + n), *b = partners + 2 * (v * count_ + n);
-                    const Vec<T> slope = a[0] * b[1] - a[1] * b[0];
-                    for (int i = 0; i < 3; ++i) {
-                        pull[i] += slope * T(elements_[3 * n + i]);
-                        partial[(task * count_ + n) * 3 + i] += sum_lanes(slope * points.axis[i][v]);
+        sweep<true>(
+            targets, sources,
+            [&](Index task, const Run<T>& run, const Cells<T>& points, const Vec<T>* table,
+                const Vec<T>* partners) {
+                for (int v = 0; v < run.vectors(); ++v) {
+                    Vec<T> pull[3] = {};
+                    for (Index n = 0; n < count_; ++n) {
+                        const Vec<T>*a = table + 2 * (v * count_ + n), *b = partners + 2 * (v * count_ + n);
+                        const Vec<T> slope = a[0] * b[1] - a[1] * b[0];
+                        for (int i = 0; i < 3; ++i) {
+                            pull[i] += slope * T(elements_[3 * n + i]);
+                            partial[(task * count_ + n) * 3 + i] += sum_lanes(slope * points.axis[i][v]);
+                        }
+                    }
+                    for (int i = 0; grad_units && i < 3; ++i) {
+                        for (int lane = 0; lane < run.lanes(v); ++lane)
+                            grad_units[i * targets.count + run.offset(v) + lane] = rate * pull[i][lane];
                     }
                 }
-                for (int i = 0; grad_units && i < 3; ++i) {
-                    for (int lane = 0; lane < run.lanes(v); ++lane)
-                        grad_units[i * targets.count + run.offset(v) + lane] = rate * pull[i][lane];
-                }
-            }
-        });
+            });
         for (Index i = 0; grad_elements && i < tasks(targets) * count_ * 3; ++i)
             grad_elements[i % (count_ * 3)] += rate * partial[i];
     }
@@ -102,7 +112,9 @@ template <class T> class Quartic {
   private:
     static constexpr int L = kLanes<T>, kSources = 2 * kUnroll;
 
-    static Index tasks(WeightedPoints<T> targets) { return std::min<Index>(Run<T>::chunks(targets.count), 64); }
+    static Index tasks(WeightedPoints<T> targets) {
+        return std::min<Index>(Run<T>::chunks(targets.count), 64);
+    }
 
     // Hands each chunk of targets to `finish`, with its sums [rows][kChunk], or for gradients with
     // b_n = Σ_s w_t w_s |z|² z a_n(s) in the table's layout, where z = a(s)ᴴ a(t).
@@ -118,12 +130,14 @@ template <class T> class Quartic {
                 const Cells<T> points(target_grid, chunk);
                 const Run<T> run(targets.count, chunk);
                 steering_.tabulate(points, table);
-                for (int row = 0; Gradients && row < rows_; ++row) run.read(targets.weights + row * targets.count, weights[row]);
+                for (int row = 0; Gradients && row < rows_; ++row)
+                    run.read(targets.weights + row * targets.count, weights[row]);
                 total.zero();
                 for (Index other = 0; other < source_grid.chunks(); ++other) {
                     const Run<T> source_run(sources.count, other);
                     steering_.tabulate(Cells<T>(source_grid, other), source_table);
-                    for (int row = 0; row < rows_; ++row) source_run.read(sources.weights + row * sources.count, source_weights[row]);
+                    for (int row = 0; row < rows_; ++row)
+                        source_run.read(sources.weights + row * sources.count, source_weights[row]);
                     part.zero();
                     for (int v = 0; v < run.vectors(); ++v) {
                         for (int s = 0; s < source_run.count; s += kSources)
@@ -141,7 +155,8 @@ template <class T> class Quartic {
                           const Strip<T>* source_weights, int first, Vec<T>* results) const {
         const Index stride = 2 * count_;
         const T* base = reinterpret_cast<const T*>(source_table + first / L * stride) + first % L;
-        const auto source = [&](int s, Index feature) CORF_INLINE_LAMBDA { return base[(s / L * stride + feature) * L + s % L]; };
+        const auto source = [&](int s, Index feature)
+                                CORF_INLINE_LAMBDA { return base[(s / L * stride + feature) * L + s % L]; };
         const auto source_weight = [&](int row, int s) CORF_INLINE_LAMBDA {
             return reinterpret_cast<const T*>(source_weights + row)[first + s];
         };

@@ -1,19 +1,33 @@
 // Working memory. Each thread keeps its blocks between calls, because fresh pages cost more than a render.
 #pragma once
 
+#include <sys/mman.h>
+
 #include <algorithm>
 #include <cstring>
 #include <memory>
 #include <new>
 #include <vector>
 
-#include "api.hpp"
+#include "simd.hpp"
 
 namespace corf::CORF_ISA {
 
+// Faulting in a large, fresh output page by page takes longer than computing it. NumPy gives the same advice.
+inline void prefer_huge_pages([[maybe_unused]] void* output, [[maybe_unused]] Index count,
+                              [[maybe_unused]] bool doubles) {
+#if defined(MADV_HUGEPAGE)
+    constexpr std::uintptr_t kPage = 2 << 20;
+    const auto start = reinterpret_cast<std::uintptr_t>(output);
+    const std::uintptr_t begin = (start + kPage - 1) / kPage * kPage,
+                         end = (start + count * (doubles ? 8 : 4)) / kPage * kPage;
+    if (output && end > begin) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+}
+
 class Block {
   public:
-    explicit Block(std::size_t bytes) : stack_(stack()), depth_(stack_.used) {
+    CORF_NOINLINE explicit Block(std::size_t bytes) : stack_(stack()), depth_(stack_.used) {
         if (depth_ == stack_.slots.size()) stack_.slots.emplace_back();
         Slot& slot = stack_.slots[depth_];
         if (!slot.memory || slot.bytes < bytes) {
@@ -24,7 +38,7 @@ class Block {
         data_ = slot.memory.get();
         ++stack_.used;
     }
-    ~Block() {
+    CORF_NOINLINE ~Block() {
         Slot& slot = stack_.slots[--stack_.used];
         if (slot.bytes > kKeptBytes) slot.memory.reset();
     }

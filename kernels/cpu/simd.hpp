@@ -75,9 +75,29 @@ template <class T> CORF_INLINE Vec<T> lane_numbers() {
     return lane_numbers<T>(std::make_index_sequence<kLanes<T>>{});
 }
 
-// These return `b` if either is NaN.
-template <class V> CORF_INLINE V min(V a, V b) { return a < b ? a : b; }
-template <class V> CORF_INLINE V max(V a, V b) { return a > b ? a : b; }
+// These return `b` if either is NaN. Without the intrinsics, GCC compares and blends.
+template <class V> CORF_INLINE V min(V a, V b) {
+#if defined(__AVX512F__)
+    if constexpr (kIsDouble<Lane<V>>) return _mm512_maskz_min_pd(0xFF, a, b);
+    else return _mm512_maskz_min_ps(0xFFFF, a, b);
+#elif defined(__AVX2__)
+    if constexpr (kIsDouble<Lane<V>>) return _mm256_min_pd(a, b);
+    else return _mm256_min_ps(a, b);
+#else
+    return a < b ? a : b;
+#endif
+}
+template <class V> CORF_INLINE V max(V a, V b) {
+#if defined(__AVX512F__)
+    if constexpr (kIsDouble<Lane<V>>) return _mm512_maskz_max_pd(0xFF, a, b);
+    else return _mm512_maskz_max_ps(0xFFFF, a, b);
+#elif defined(__AVX2__)
+    if constexpr (kIsDouble<Lane<V>>) return _mm256_max_pd(a, b);
+    else return _mm256_max_ps(a, b);
+#else
+    return a > b ? a : b;
+#endif
+}
 
 template <class V> CORF_INLINE V abs(V v) { return (V)((Bits<V>)v & ~(Bits<V>)(-V{})); }
 
@@ -105,12 +125,34 @@ template <class V> CORF_INLINE Lane<V> sum_lanes(V v) {
     return reduce(v, [](V a, V b) { return a + b; });
 }
 
+#if defined(__AVX2__) && !defined(__AVX512F__)
+template <class T> CORF_INLINE __m256i lane_mask(int first, int last) {
+    const Vec<Integer<T>> lanes = lane_numbers<Integer<T>>();
+    return (__m256i)((lanes >= first) & (lanes < last));
+}
+#endif
+
 // Loads and stores convert between the type in memory, S, and the type of the lanes, T. With `first` and
 // `last` they touch only those lanes' memory, and the other lanes load as 0.
 template <class T, class S> CORF_INLINE Vec<T> load(const S* from) {
+#if defined(__AVX512F__)
+    // GCC converts between vectors of different sizes through the stack.
+    if constexpr (kIsDouble<T> && !kIsDouble<S>) return _mm512_maskz_cvtps_pd(0xFF, _mm256_loadu_ps(from));
+    if constexpr (!kIsDouble<T> && kIsDouble<S>) {
+        const __m256 low = _mm512_maskz_cvtpd_ps(0xFF, _mm512_loadu_pd(from));
+        const __m256 high = _mm512_maskz_cvtpd_ps(0xFF, _mm512_loadu_pd(from + 8));
+        return _mm512_maskz_insertf32x8(0xFFFF, _mm512_castps256_ps512(low), high, 1);
+    }
+#endif
     typename VectorOf<S, kLanes<T>>::type stored;
     std::memcpy(&stored, from, sizeof stored);
     return __builtin_convertvector(stored, Vec<T>);
+}
+
+template <class T, class S> CORF_NOINLINE Vec<T> load_lanes(const S* from, int first, int last) {
+    S lanes[kLanes<T>] = {};
+    for (int i = first; i < last; ++i) lanes[i] = from[i];
+    return load<T>(lanes);
 }
 
 template <class T, class S> CORF_INLINE Vec<T> load(const S* from, int first, int last) {
@@ -119,16 +161,21 @@ template <class T, class S> CORF_INLINE Vec<T> load(const S* from, int first, in
     const unsigned mask = (1u << last) - (1u << first);
     if constexpr (!kIsDouble<T> && !kIsDouble<S>) return _mm512_maskz_loadu_ps(mask, from);
     if constexpr (kIsDouble<T> && kIsDouble<S>) return _mm512_maskz_loadu_pd(mask, from);
+#elif defined(__AVX2__)
+    if constexpr (!kIsDouble<T> && !kIsDouble<S>) return _mm256_maskload_ps(from, lane_mask<T>(first, last));
+    if constexpr (kIsDouble<T> && kIsDouble<S>) return _mm256_maskload_pd(from, lane_mask<T>(first, last));
 #endif
-    S lanes[kLanes<T>] = {};
-    for (int i = first; i < last; ++i) lanes[i] = from[i];
-    return load<T>(lanes);
+    return load_lanes<T>(from, first, last);
 }
 
 template <class S, class V> CORF_INLINE void store(S* to, V v) {
     using Stored = typename VectorOf<S, kLanes<Lane<V>>>::type;
     typedef Stored Unaligned __attribute__((aligned(sizeof(S))));
     *reinterpret_cast<Unaligned*>(to) = __builtin_convertvector(v, Stored);
+}
+
+template <class S, class V> CORF_NOINLINE void store_lanes(S* to, V v, int first, int last) {
+    for (int i = first; i < last; ++i) to[i] = S(v[i]);
 }
 
 template <class S, class V> CORF_INLINE void store(S* to, V v, int first, int last) {
@@ -142,8 +189,32 @@ template <class S, class V> CORF_INLINE void store(S* to, V v, int first, int la
         using Half = typename VectorOf<S, kLanes<T>>::type;
         return _mm256_mask_storeu_ps(to, mask, __builtin_convertvector(v, Half));
     }
+#elif defined(__AVX2__)
+    if constexpr (!kIsDouble<T> && !kIsDouble<S>)
+        return _mm256_maskstore_ps(to, lane_mask<T>(first, last), v);
+    if constexpr (kIsDouble<T> && kIsDouble<S>) return _mm256_maskstore_pd(to, lane_mask<T>(first, last), v);
 #endif
-    for (int i = first; i < last; ++i) to[i] = S(v[i]);
+    store_lanes(to, v, first, last);
+}
+
+// Adds neighbouring lanes until `Count` vectors fit in one, in order.
+template <int Count, class V> CORF_INLINE V transposed_sums(const V* vectors) {
+    if constexpr (Count == 1) {
+        return *vectors;
+    } else {
+        const V a = transposed_sums<Count / 2>(vectors), b = transposed_sums<Count / 2>(vectors + Count / 2);
+        return pick<0, 2>(a, b) + pick<1, 2>(a, b);
+    }
+}
+
+// sums[i] = the sum of the lanes of vectors[i].
+template <class V> void sum_each(const V* vectors, Index count, double* sums) {
+    constexpr int L = kLanes<Lane<V>>;
+    Index i = 0;
+    for (; i + L <= count; i += L) store(sums + i, transposed_sums<L>(vectors + i));
+    V rest[L] = {};  // The same order of additions, so that a sum does not depend on its place.
+    std::copy(vectors + i, vectors + count, rest);
+    store(sums + i, transposed_sums<L>(rest), 0, int(count - i));
 }
 
 // Calls body(i, lanes) for each vector of [begin, end). Only the last call has fewer than all lanes.

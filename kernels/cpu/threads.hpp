@@ -20,14 +20,30 @@ inline Span share(Index count, Index parts, Index i) { return {count * i / parts
 // How many of `threads` repay their start, for a job of about `operations` multiplications.
 inline int useful_threads(int threads, double operations) {
 #if defined(_OPENMP)
-    return operations < 1e5 ? 1 : threads;  // Never a part of the pool, which libgomp would shrink and regrow.
+    return operations < 1e5 ? 1
+                            : threads;  // Never a part of the pool, which libgomp would shrink and regrow.
 #else
     return int(std::clamp(operations / 2e6, 1.0, double(threads)));
 #endif
 }
 
+// A borrowed function. Passing work this way compiles it once, not once for each way of running it.
+template <class... Arguments> class Work {
+  public:
+    template <class Body>
+    Work(const Body& body)
+        : body_(&body),
+          call_([](const void* f, Arguments... values) { (*static_cast<const Body*>(f))(values...); }) {}
+
+    void operator()(Arguments... values) const { call_(body_, values...); }
+
+  private:
+    const void* body_;
+    void (*call_)(const void*, Arguments...);
+};
+
 // Calls body(task) for every task in [0, tasks). Threads take the next task as they become free.
-template <class Body> void parallel_for(int threads, Index tasks, const Body& body) {
+CORF_NOINLINE inline void parallel_for(int threads, Index tasks, Work<Index> body) {
     if (threads == 1 || tasks <= 1) {
         for (Index task = 0; task < tasks; ++task) body(task);
         return;
@@ -63,7 +79,7 @@ template <class Body> void parallel_for(int threads, Index tasks, const Body& bo
 
 // Calls body(span, inner_threads) on groups of at most `size` of `count` items. With enough items each
 // thread takes whole groups, which keeps their data in its cache; otherwise all threads share each group.
-template <class Body> void for_groups(int threads, Index count, Index size, const Body& body) {
+CORF_NOINLINE inline void for_groups(int threads, Index count, Index size, Work<Span, int> body) {
     const bool enough = count % threads == 0 || count >= 3 * Index(threads);
     const Index groups = std::min(count, round_up(ceil_div(count, size), enough ? threads : 1));
     parallel_for(enough ? threads : 1, groups,

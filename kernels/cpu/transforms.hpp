@@ -35,20 +35,22 @@ template <class Io> const Io* directions_of(const RenderJob& job, Index row) {
 
 // moments [count] = the sum over chunks of what add(chunk, table, sums) adds to sums [count]. The chunks form
 // fixed segments, whose sums are added in order and in double precision.
-template <class T, class Basis, class Add>
-void sum_chunks(const Basis& basis, int threads, Index chunks, Index count, double* moments, const Add& add) {
+template <class T>
+CORF_NOINLINE void sum_chunks(Index table_size, int threads, Index chunks, Index count, double* moments,
+                              Work<Index, Vec<T>*, Vec<T>*> add) {
     const Index segments = chunks <= 2 ? 1 : std::min<Index>(round_up(ceil_div(chunks, 8), 2), 32);
-    const Index wave = std::min<Index>(segments, threads == 1 ? 1 : std::max<Index>(threads, (1 << 16) / count));
+    const Index wave =
+        std::min<Index>(segments, threads == 1 ? 1 : std::max<Index>(threads, (1 << 16) / count));
     Scratch<double> partial(wave * count);
     std::fill_n(moments, count, 0.0);
     for (Index done = 0; done < segments; done += wave) {
         const Index tasks = std::min(wave, segments - done);
         parallel_for(threads, tasks, [&](Index task) {
-            Scratch<Vec<T>> table(basis.table_size()), sums(count);
+            Scratch<Vec<T>> table(table_size), sums(count);
             sums.zero();
             const Span span = share(chunks, segments, done + task);
             for (Index chunk = span.begin; chunk < span.end; ++chunk) add(chunk, table.data(), sums.data());
-            for (Index i = 0; i < count; ++i) partial[task * count + i] = sum_lanes(sums[i]);
+            sum_each(sums.data(), count, partial + task * count);
         });
         for (Index task = 0; task < tasks; ++task) {
             for (Index i = 0; i < count; ++i) moments[i] += partial[task * count + i];
@@ -59,8 +61,8 @@ void sum_chunks(const Basis& basis, int threads, Index chunks, Index count, doub
 // Projects the weights that read(row, strips) gives for each of `rows`. With `layers` = 4, each row also
 // yields the moments of its weights times x, y and z, from which element gradients follow.
 template <class T, class Basis, class Read>
-void project_rows(const Basis& basis, const Points<T>& points, Vec<T>* table, Span rows, int parts, int layers,
-                  Vec<T>* sums, const Read& read) {
+void project_rows(const Basis& basis, const Points<T>& points, Vec<T>* table, Span rows, int parts,
+                  int layers, Vec<T>* sums, const Read& read) {
     basis.tabulate(points, table);
     Strip<T> weights[4];
     const int step = layers > 1 ? 1 : std::min(Basis::kRows, 4);
@@ -68,34 +70,44 @@ void project_rows(const Basis& basis, const Points<T>& points, Vec<T>* table, Sp
         const int count = std::min(step, int(rows.end) - row);
         for (int i = 0; i < count; ++i) read(row + i, weights + i);
         for (int layer = 1; layer < layers; ++layer) {
-            for (int v = 0; v < points.vectors; ++v) weights[layer][v] = weights[0][v] * points.axis[layer - 1][v];
+            for (int v = 0; v < points.vectors; ++v)
+                weights[layer][v] = weights[0][v] * points.axis[layer - 1][v];
         }
-        basis.project(table, points.vectors, count * layers, parts, weights, sums + row * layers * basis.size());
+        basis.project(table, points.vectors, count * layers, parts, weights,
+                      sums + row * layers * basis.size());
     }
 }
 
 // coefficients [rows][layers][size] from weights [B, K].
 template <class T, class Io, class Basis>
-void accumulate(const RenderJob& job, const Basis& basis, int threads, Rows rows, const Io* weights, int layers,
-                double* coefficients) {
+CORF_NOINLINE void accumulate(const RenderJob& job, const Basis& basis, int threads, Rows rows,
+                              const Io* weights, int layers, double* coefficients) {
     const Index total = job.arrival_count;
     const auto add = [&](Index chunk, Vec<T>* table, Vec<T>* sums) {
         for (int first = 0, end; first < rows.count; first = end) {
             end = rows.same_set_end(job, first);
             const Arrivals<T> arrivals(directions_of<Io>(job, rows[first]), total, chunk);
-            project_rows<T>(basis, arrivals, table, {first, end}, 1, layers, sums, [&](int row, Strip<T>* strip) {
-                arrivals.read_weights(weights + rows[row] * total, *strip);
-            });
+            project_rows<T>(basis, arrivals, table, {first, end}, 1, layers, sums,
+                            [&](int row, Strip<T>* strip) {
+                                arrivals.read_weights(weights + rows[row] * total, *strip);
+                            });
         }
     };
-    sum_chunks<T>(basis, threads, Run<T>::chunks(total), rows.count * layers * basis.size(), coefficients, add);
+    sum_chunks<T>(basis.table_size(), threads, Run<T>::chunks(total), rows.count * layers * basis.size(),
+                  coefficients, add);
     for (int i = 0; i < rows.count * layers; ++i) basis.apply_weights(coefficients + i * basis.size());
+}
+
+// ranges [rows] from partial [tasks][rows].
+template <class T> void merge_ranges(const Range<T>* partial, Index tasks, int rows, Range<T>* ranges) {
+    std::copy_n(partial, rows, ranges);
+    for (Index i = rows; i < tasks * rows; ++i) ranges[i % rows].add(partial[i]);
 }
 
 // values[row] [C] and their ranges [rows], from coefficients [rows][size].
 template <class T, class S, class Basis>
-void scan(const Basis& basis, const Grid<T>& grid, int threads, int rows, const T* coefficients, S* const* values,
-          Range<T>* ranges) {
+CORF_NOINLINE void scan(const Basis& basis, const Grid<T>& grid, int threads, int rows, const T* coefficients,
+                        S* const* values, Range<T>* ranges) {
     const Index tasks = std::min<Index>(threads, grid.chunks());
     Scratch<Range<T>> partial(tasks * rows);
     parallel_for(threads, tasks, [&](Index task) {
@@ -109,7 +121,8 @@ void scan(const Basis& basis, const Grid<T>& grid, int threads, int rows, const 
             basis.tabulate(cells, table);
             for (int row = 0; row < rows; row += Basis::kRows) {
                 const int count = std::min(Basis::kRows, rows - row);
-                basis.evaluate(table, cells.vectors, count, grid.parts(), coefficients + row * basis.size(), parts);
+                basis.evaluate(table, cells.vectors, count, grid.parts(), coefficients + row * basis.size(),
+                               parts);
                 for (int i = 0; i < count; ++i) {
                     cells.write(parts + i, values[row + i], seen[row + i]);
                     seen[row + i].sound &= cells.sound;
@@ -117,30 +130,29 @@ void scan(const Basis& basis, const Grid<T>& grid, int threads, int rows, const 
             }
         }
     });
-    for (int row = 0; row < rows; ++row) {
-        ranges[row] = partial[row];
-        for (Index task = 1; task < tasks; ++task) ranges[row].add(partial[task * rows + row]);
-    }
+    merge_ranges(partial.data(), tasks, rows, ranges);
 }
 
 // moments [rows][layers][size] from weights [rows][C].
 template <class T, class Basis>
-void unscan(const Basis& basis, const Grid<T>& grid, int threads, int rows, const T* weights, int layers,
-            double* moments) {
+CORF_NOINLINE void unscan(const Basis& basis, const Grid<T>& grid, int threads, int rows, const T* weights,
+                          int layers, double* moments) {
     const auto add = [&](Index chunk, Vec<T>* table, Vec<T>* sums) {
         const Cells<T> cells(grid, chunk);
         project_rows<T>(basis, cells, table, {0, rows}, grid.parts(), layers, sums,
                         [&](int row, Strip<T>* parts) { cells.read(weights + row * grid.count, parts); });
     };
-    sum_chunks<T>(basis, threads, grid.chunks(), rows * layers * basis.size(), moments, add);
+    sum_chunks<T>(basis.table_size(), threads, grid.chunks(), rows * layers * basis.size(), moments, add);
 }
 
 // Adds to gradient [K, 3] what `pull`, a gradient with respect to the unit directions, gives the directions.
-template <class T, class Io> void add_direction_gradient(const Arrivals<T>& arrivals, Strip<T>* pull, Io* gradient) {
+template <class T, class Io>
+CORF_NOINLINE void add_direction_gradient(const Arrivals<T>& arrivals, Strip<T>* pull, Io* gradient) {
     for (int v = 0; v < arrivals.run.vectors(); ++v) {
-        const Vec<T> radial =
-            pull[0][v] * arrivals.axis[0][v] + pull[1][v] * arrivals.axis[1][v] + pull[2][v] * arrivals.axis[2][v];
-        for (int i = 0; i < 3; ++i) pull[i][v] = (pull[i][v] - radial * arrivals.axis[i][v]) * arrivals.inverse_length[v];
+        const Vec<T> radial = pull[0][v] * arrivals.axis[0][v] + pull[1][v] * arrivals.axis[1][v] +
+                              pull[2][v] * arrivals.axis[2][v];
+        for (int i = 0; i < 3; ++i)
+            pull[i][v] = (pull[i][v] - radial * arrivals.axis[i][v]) * arrivals.inverse_length[v];
         Io* to = gradient + 3 * arrivals.run.offset(v);
         for (int lane = 0, lanes = arrivals.run.lanes(v); lane < lanes; ++lane) {
             for (int i = 0; i < 3; ++i) to[3 * lane + i] += Io(pull[i][v][lane]);
@@ -153,13 +165,15 @@ template <class T, class Io> void add_direction_gradient(const Arrivals<T>& arri
 // [rows][1 + kAxes][size], followed by its derivatives'. A task owns one chunk of one set of directions and
 // all the rows that share it, so no two tasks add to the same gradient.
 template <class T, class Io, class Basis>
-void distribute(const RenderJob& job, const Basis& basis, int threads, Rows rows, const T* coefficients,
-                const Io* weights, Io* grad_weights, Io* grad_directions) {
+CORF_NOINLINE void distribute(const RenderJob& job, const Basis& basis, int threads, Rows rows,
+                              const T* coefficients, const Io* weights, Io* grad_weights,
+                              Io* grad_directions) {
     const Index total = job.arrival_count, chunks = Run<T>::chunks(total);
     const int layers = grad_directions ? 1 + Basis::kAxes : 1, step = std::max(Basis::kRows / layers, 1);
     Scratch<int> starts(rows.count + 1);
     Index sets = 0;
-    for (starts[0] = 0; starts[sets] < rows.count; ++sets) starts[sets + 1] = rows.same_set_end(job, starts[sets]);
+    for (starts[0] = 0; starts[sets] < rows.count; ++sets)
+        starts[sets + 1] = rows.same_set_end(job, starts[sets]);
 
     const Index tasks = std::min<Index>(sets * chunks, rows.count > 1 ? 8 * threads : threads);
     parallel_for(threads, tasks, [&](Index task) {
@@ -174,13 +188,15 @@ void distribute(const RenderJob& job, const Basis& basis, int threads, Rows rows
             for (int i = 0; i + 1 < layers; ++i) slopes[i] = Strip<T>{};
             for (int row = first; row < end; row += step) {
                 const int count = std::min(step, end - row);
-                basis.evaluate(table, vectors, count * layers, 1, coefficients + row * layers * basis.size(), values);
+                basis.evaluate(table, vectors, count * layers, 1, coefficients + row * layers * basis.size(),
+                               values);
                 for (int r = 0; r < count; ++r) {
                     const Index offset = rows[row + r] * total;
                     if (grad_weights) arrivals.run.write(values[r * layers], grad_weights + offset);
                     if (grad_directions) arrivals.run.read(weights + offset, weight);
                     for (int i = 0; i + 1 < layers; ++i) {
-                        for (int v = 0; v < vectors; ++v) slopes[i][v] += weight[v] * values[r * layers + 1 + i][v];
+                        for (int v = 0; v < vectors; ++v)
+                            slopes[i][v] += weight[v] * values[r * layers + 1 + i][v];
                     }
                 }
             }

@@ -70,6 +70,25 @@ def test_symmetric_grids_of_every_vector_remainder(check, arrivals, arrays, widt
     check("render_with_variance", *arrivals(30), array=arrays["3x3"], grid=grid)
 
 
+@pytest.mark.parametrize("scale", [0.2, 1, 3, 20])
+def test_irregular_arrays_of_every_aperture_on_a_full_circle(check, arrivals, arrays, scale):
+    grid = AngularGrid([90, 70, 45, 20, 0, -30], range(360))
+    for name, batch in (("scattered", (9,)), ("non-planar", ())):
+        array = AntennaArray(arrays[name].positions * scale, 920e6)
+        check("render", *arrivals(60, batch)[:2], array=array, grid=grid, tolerances=(1e-5, GRADIENTS))
+
+
+@pytest.mark.parametrize("side", [2, 3, 4])
+def test_dense_arrivals_on_small_square_arrays(check, arrivals, grids, side):
+    for grid in grids.values():
+        check(
+            "render_with_variance",
+            *arrivals(300, (2,)),
+            array=AntennaArray.rectangular(side, side),
+            grid=grid,
+        )
+
+
 def test_a_large_array(check, arrivals, grids):
     check(
         "render_with_variance", *arrivals(50), array=AntennaArray.rectangular(12, 9), grid=grids["symmetric"]

@@ -1,0 +1,56 @@
+"""Times one contender in each test, after checking its result, and ends the run with a table of ratios."""
+
+import pytest
+import torch
+from ratio_table import Entry, format_table
+
+ENTRIES = pytest.StashKey[list[Entry]]()
+
+
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    """The CPU, where `auto` is the C++ backend, and a GPU if there is one, where it is Triton."""
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def race(benchmark, request):
+    """race(work, contender, function, check, ...) checks `function`'s result and then times it.
+
+    The contender "ours" is compared with the fastest of each family of the others in the same work. A
+    family is a contender's name up to its first comma.
+
+    Keywords:
+        items: how many spectra, or other units, one call makes.
+        targets: for "ours", the ratio aimed at against each family.
+        flops, traffic: for "ours", the arithmetic and the bytes of input and output for one item.
+        rounds: a fixed number of timed calls, for slow work.
+    """
+
+    def run(work, contender, function, check, *, device=None, items=1, rounds=None, **facts):
+        on_gpu = device is not None and device.type == "cuda"
+
+        def call():
+            result = function()
+            if on_gpu:
+                torch.cuda.synchronize()
+            return result
+
+        check(call())
+        benchmark.group = work = f"{work}, {torch.cuda.get_device_name()}" if on_gpu else work
+        if rounds:
+            benchmark.pedantic(call, rounds=rounds)
+        else:
+            benchmark(call)
+        if benchmark.stats:
+            entry = Entry(work, contender, benchmark.stats.stats.median / items, on_gpu, **facts)
+            request.config.stash.setdefault(ENTRIES, []).append(entry)
+
+    return run
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_terminal_summary(terminalreporter, config):
+    if entries := config.stash.get(ENTRIES, []):
+        terminalreporter.section("ratios to the best baseline")
+        terminalreporter.write_line(format_table(entries))

@@ -1,0 +1,184 @@
+// The cells that a spectrum is scanned at, a vector at a time.
+//
+// A grid whose rows are symmetric in x and y is folded: only its first quadrant is visited. Each point there
+// has four parts, the terms that are even or odd in x (bit 0 of the part) and in y (bit 1), and their four
+// signed sums are the values at the point's four mirror images.
+#pragma once
+
+#include "points.hpp"
+
+namespace corf::CORF_ISA {
+
+// The least and greatest of some values, and whether the inputs behind them were sound.
+template <class T> struct Range {
+    Vec<T> least = splat(kLargest<T>), greatest = splat(-kLargest<T>);
+    bool sound = true;
+
+    CORF_INLINE void add(Vec<T> v) { least = min(v, least), greatest = max(v, greatest); }
+    void add(const Range& other) {
+        least = min(other.least, least), greatest = max(other.greatest, greatest), sound &= other.sound;
+    }
+    T low() const {
+        return reduce(least, [](Vec<T> a, Vec<T> b) { return min(a, b); });
+    }
+    T high() const {
+        return reduce(greatest, [](Vec<T> a, Vec<T> b) { return max(a, b); });
+    }
+};
+
+// Where a vector of cells starts, and how many lanes it fills.
+struct Place {
+    Index row, column;
+    int lanes;
+};
+
+// Unit directions [3, count]. If `fold` is not 0 they form symmetric rows of that length.
+template <class T> struct Grid {
+    static constexpr int L = kLanes<T>;
+
+    Grid(const double* cells, Index count, Index row = 0)
+        : cells(cells),
+          count(count),
+          fold(row >= 2 * L ? row : 0),
+          quarter(fold / 4),
+          columns(fold ? quarter + 1 : count),
+          row_vectors(ceil_div(columns, L)),
+          vectors(fold ? count / fold * row_vectors : row_vectors) {}
+
+    Index chunks() const { return ceil_div(vectors, kChunk); }
+    int parts() const { return fold ? 4 : 1; }
+
+    CORF_INLINE Place at(Index row, Index column) const {
+        return {row, column, int(std::min<Index>(columns - column, L))};
+    }
+    Place place(Index vector) const { return at(vector / row_vectors * fold, vector % row_vectors * L); }
+    CORF_INLINE Place next(Place place) const {
+        return place.column + L < columns ? at(place.row, place.column + L) : at(place.row + fold, 0);
+    }
+
+    // Stores a place's one value, or the values at its four images, and adds them to `range`.
+    template <class S>
+    CORF_INLINE void write(Place place, const Vec<T> (&images)[4], S* values, Range<T>& range) const {
+        if (!fold) {
+            range.add(images[0]);
+            return store(values + place.column, images[0], 0, place.lanes);
+        }
+        range.least = min(min(min(images[0], images[1]), min(images[2], images[3])), range.least);
+        range.greatest = max(max(max(images[0], images[1]), max(images[2], images[3])), range.greatest);
+        for_images(
+            place, [&](int image, Index offset, int first, int last, bool backwards) CORF_INLINE_LAMBDA {
+                store(values + offset, backwards ? reversed(images[image]) : images[image], first, last);
+            });
+        // The images are written forwards and backwards at once, which the processor's prefetcher cannot
+        // follow.
+        const std::uintptr_t ahead =
+            std::uintptr_t(values + place.row) + (3 * fold + 4 * place.column) * sizeof(S);
+        CORF_UNROLL
+        for (std::size_t byte = 0; byte < 4 * L * sizeof(S); byte += 64)
+            __builtin_prefetch((const void*)(ahead + byte), 1);
+    }
+
+    // The transpose of `write` on a folded grid.
+    CORF_INLINE void read(Place place, const T* values, Vec<T> (&images)[4]) const {
+        for_images(place,
+                   [&](int image, Index offset, int first, int last, bool backwards) CORF_INLINE_LAMBDA {
+                       const Vec<T> loaded = load<T>(values + offset, first, last);
+                       images[image] = backwards ? reversed(loaded) : loaded;
+                   });
+    }
+
+    const double* cells;
+    Index count, fold, quarter, columns, row_vectors, vectors;
+
+  private:
+    // Columns j in [0, Q) give cells j and 2Q + j, and columns in (0, Q] give 2Q - j and 4Q - j, so that
+    // every cell of the row is covered once.
+    template <class Visit> CORF_INLINE void for_images(Place place, Visit&& visit) const {
+        const Index ahead = place.row + place.column, behind = place.row - place.column - (L - 1);
+        const auto all = [&](int open, int first, int last) CORF_INLINE_LAMBDA {
+            visit(0, ahead, 0, open, false);
+            visit(1, behind + 2 * quarter, first, last, true);
+            visit(3, ahead + 2 * quarter, 0, open, false);
+            visit(2, behind + 4 * quarter, first, last, true);
+        };
+        if (place.column == 0 && L <= quarter) all(L, 0, L - 1);
+        else if (place.column + L <= quarter) all(L, 0, L);
+        else all(int(quarter - place.column), L - place.lanes, L - (place.column == 0));
+    }
+};
+
+// Parts to images, and back.
+template <class V> CORF_INLINE void signed_sums(V (&x)[4]) {
+    const V a = x[0] + x[1], b = x[0] - x[1], c = x[2] + x[3], d = x[2] - x[3];
+    x[0] = a + c, x[1] = b + d, x[2] = a - c, x[3] = b - d;
+}
+
+// A chunk of a grid's cells. Spare lanes repeat a cell, so that extremes need no mask.
+template <class T> class Cells : public Points<T> {
+  public:
+    CORF_NOINLINE Cells(const Grid<T>& grid, Index chunk)
+        : grid_(grid),
+          first_(grid.place(chunk * kChunk)),
+          used_(int(std::min<Index>(grid.vectors - chunk * kChunk, kChunk))) {
+        this->vectors = int(round_up(used_, kUnroll));
+        Vec<T> check{};
+        for (int i = 0; i < 3; ++i) {
+            int v = 0;
+            // A folded grid's array lies in x-y.
+            for (Place place = first_; v < used_ && (i < 2 || !grid.fold); ++v, place = grid.next(place)) {
+                const double* from = grid.cells + i * grid.count + place.row + place.column;
+                Vec<T> u = load<T>(from, 0, grid.fold ? kLanes<T> : place.lanes);
+                if (place.lanes < kLanes<T>) u = first_lanes(u, place.lanes, splat(T(*from)));
+                // cos 90° must be exactly 0 for a cell on an axis to equal its mirror image.
+                check += this->axis[i][v] = abs(u) < T(1e-15) ? Vec<T>{} : u;
+            }
+            for (; v < this->vectors; ++v) this->axis[i][v] = Vec<T>{};
+        }
+        sound = std::isfinite(sum_lanes(check));
+    }
+
+    // Stores the values that `parts` make into values [count], and adds them to `range`.
+    template <class S> CORF_NOINLINE void write(const Strip<T>* parts, S* values, Range<T>& range) const {
+        const Grid<T> grid = grid_;
+        Range<T> seen = range;
+        Place place = first_;
+        for (int v = 0, used = used_; v < used; ++v, place = grid.next(place)) {
+            Vec<T> images[4] = {parts[0][v]};
+            if (grid.fold) {
+                images[1] = parts[1][v], images[2] = parts[2][v], images[3] = parts[3][v];
+                signed_sums(images);
+            }
+            grid.write(place, images, values, seen);
+        }
+        range = seen;
+    }
+
+    // The transpose of `write`.
+    CORF_NOINLINE void read(const T* values, Strip<T>* parts) const {
+        const Grid<T> grid = grid_;
+        Place place = first_;
+        for (int v = 0, used = used_; v < used; ++v, place = grid.next(place)) {
+            if (!grid.fold) {
+                parts[0][v] = load<T>(values + place.column, 0, place.lanes);
+                continue;
+            }
+            Vec<T> images[4];
+            grid.read(place, values, images);
+            signed_sums(images);
+            CORF_UNROLL
+            for (int part = 0; part < 4; ++part) parts[part][v] = images[part];
+        }
+        for (int part = 0; part < grid.parts(); ++part) {
+            for (int v = used_; v < this->vectors; ++v) parts[part][v] = Vec<T>{};
+        }
+    }
+
+    bool sound;
+
+  private:
+    const Grid<T>& grid_;
+    Place first_;
+    int used_;
+};
+
+}  // namespace corf::CORF_ISA
