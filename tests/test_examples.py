@@ -1,0 +1,51 @@
+"""The fields in examples/, run as a user runs them, for fewer steps."""
+
+import re
+import runpy
+import sys
+from importlib import resources
+from pathlib import Path
+
+import pytest
+
+from corf_fast import load_scene, save_scene
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+FIELDS = {"ray_field.py": "RayField", "point_field.py": "PointField"}
+
+
+@pytest.fixture(params=FIELDS)
+def run_example(request, monkeypatch, capsys):
+    """Run one example, show its report, and return its PSNR and SSIM, then those of the direct path alone."""
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+    def run(folder, steps):
+        monkeypatch.setattr(sys, "argv", [request.param, str(folder), "--steps", str(steps)])
+        runpy.run_path(str(EXAMPLES / request.param), run_name="__main__")
+        report = capsys.readouterr().out
+        print(report)
+        names = (FIELDS[request.param], "Direct path alone")
+        lines = (re.search(rf"{name} +PSNR +(\S+) dB +SSIM (\S+)", report) for name in names)
+        return [tuple(map(float, line.groups())) for line in lines]
+
+    return run
+
+
+def test_training_beats_the_direct_path_on_the_real_measurements(run_example, nerf2_folder):
+    (psnr, ssim), (direct_psnr, direct_ssim) = run_example(nerf2_folder, steps=100)
+    assert psnr > direct_psnr + 5
+    assert ssim > direct_ssim + 0.25
+
+
+def test_a_scene_without_a_test_split_is_scored_on_held_out_references(run_example, tmp_path):
+    demo = load_scene(resources.files("corf_fast") / "assets" / "demo-room.corf")
+    save_scene(demo.subset(demo.reference[:10]), tmp_path / "room")
+    for psnr, ssim in run_example(tmp_path / "room", steps=2):
+        assert 5 < psnr < 50
+        assert 0 < ssim < 1
+
+
+def test_a_missing_scene_is_named(run_example, tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        run_example(tmp_path / "nowhere", steps=1)
+    assert "nowhere" in capsys.readouterr().err
