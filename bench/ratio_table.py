@@ -69,7 +69,7 @@ def format_table(entries: list[Entry]) -> str:
             "",
             f"Medians for one spectrum or fit. torch {torch.__version__}, {torch.get_num_threads()} threads, "
             f"{backends.load('cpu').instruction_set()} kernels.",
-            f"Arithmetic and memory are shares of the CPU's measured limits: {limits[0] / 1e9:.0f} GFLOP/s in a "
-            f"matrix product, {limits[1] / 1e9:.1f} GB/s in a fill.",
+            f"Arithmetic and memory are shares of the CPU's measured limits: {limits[0] / 1e9:.0f} GFLOP/s "
+            f"in a matrix product, {limits[1] / 1e9:.1f} GB/s in a fill.",
         ]
     )

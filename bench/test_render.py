@@ -95,7 +95,7 @@ def test_render_with_directions_per_item(race, device, contender):
 def test_forward_and_backward(race, device, batch, contender):
     inputs = arrivals(device, batch)[:2]
     seed = torch.randn(batch, CELLS, generator=torch.Generator().manual_seed(2)).to(device)
-    # Where two cells tie for an extreme within rounding, either may take its gradient. This seed gives it none.
+    # Of two cells that tie for an extreme within rounding, either may take its gradient. Here that is 0.
     spectra = render(*inputs).flatten(1)
     basis = torch.linalg.qr(torch.stack([torch.ones_like(spectra), spectra], -1)).Q
     seed -= ((seed[:, None] @ basis) @ basis.mT)[:, 0]
@@ -117,7 +117,7 @@ def test_forward_and_backward(race, device, batch, contender):
 @batches
 def test_variance(race, device, batch, contender):
     inputs = arrivals(device, batch)
-    # The paper's 8.5 ms is for one query. In a batch with shared directions, its K x C responses are shared too.
+    # The second target is for one query: in a batch, the paper's K x C responses are shared.
     targets = {"lag form": 3, **({"paper's equations": 2000} if batch == 1 else {})}
     facts = {"targets": targets, "flops": lag_flops(49 + 169), "traffic": 8 * (K + CELLS)}
     facts |= {"rounds": 3} if contender in PAPER_FORMS else {}

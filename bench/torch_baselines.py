@@ -1,4 +1,4 @@
-"""The same work in plain PyTorch, as fast as we can write it. Whatever depends on the grid alone is precomputed."""
+"""The same work in plain PyTorch, as fast as we can write it, with the grid's tables precomputed."""
 
 import math
 from collections import Counter

@@ -1,4 +1,4 @@
-"""Runs the manual's Python examples, each page in a folder that holds a scene `my_room/`, and checks its links."""
+"""Runs each page's Python examples, in a folder that holds a scene `my_room/`, and checks its links."""
 
 import re
 from importlib import resources

@@ -1,120 +1,12 @@
 // The backward render: the forward steps transposed, each spectrum in the precision that it was rendered in.
 //
 // For each group, the outputs' gradients become weights on the cells, which `unscan` reduces to a few
-// coefficients. Those of many spectra then meet the arrivals together in `distribute`. Amplitudes are
-// recovered from the saved outputs, so nothing is scanned twice.
+// coefficients. Those of many spectra then meet the arrivals together in `distribute`.
 #pragma once
 
-#include "plan.hpp"
+#include "cell_gradients.hpp"
 
 namespace corf::CORF_ISA {
-
-// The gradient with respect to each cell's power, in units of 1 / scale, and to its variance sum, in units of
-// (factor / scale)², for a group of spectra.
-template <class Io, class T> class CellGradients {
-  public:
-    CORF_NOINLINE CellGradients(const RenderJob& job, const RenderGradients& gradients, Rows rows,
-                                int threads)
-        : power(rows.count * job.cell_count),
-          spread(gradients.variance ? rows.count * job.cell_count : 0),
-          job_(job),
-          gradients_(gradients) {
-        const Index cells = job.cell_count, blocks = round_up(ceil_div(cells, 8192), 2);
-        Scratch<Totals> totals(rows.count * blocks);
-        const auto sum_block = [&](Index i) {
-            totals[i] = sum(rows[i / blocks] * cells, share(cells, blocks, i % blocks));
-        };
-        const auto weigh_block = [&](Index i) {
-            const Index row = i / blocks;
-            Totals all{};
-            for (Index block = 0; job.normalize && block < blocks; ++block) {
-                for (int j = 0; j < 4; ++j) all[j] += totals[row * blocks + block][j];
-            }
-            weigh(rows[row], row * cells, all, share(cells, blocks, i % blocks));
-        };
-        // Alone, a thread finishes each spectrum while it is in the cache.
-        const Index step = threads == 1 ? blocks : rows.count * blocks,
-                    tasks = std::min<Index>(threads, step);
-        for (Index first = 0; first < rows.count * blocks; first += step) {
-            const auto each_block = [&](const auto& body) {
-                parallel_for(threads, tasks, [&](Index task) {
-                    const Span span = share(step, tasks, task);
-                    for (Index i = span.begin; i < span.end; ++i) body(first + i);
-                });
-            };
-            if (job.normalize) each_block(sum_block);
-            each_block(weigh_block);
-        }
-    }
-
-    Scratch<T> power, spread;
-
-  private:
-    // Σ G, Σ G S + 2 G_v V, and how many cells share the minimum and the maximum.
-    using Totals = std::array<double, 4>;
-
-    struct Inputs {
-        const Io *spectrum, *variance, *grad_spectrum, *grad_variance;
-    };
-    Inputs inputs(Index offset) const {
-        const auto at = [&](const void* values) {
-            return values ? static_cast<const Io*>(values) + offset : nullptr;
-        };
-        return {at(job_.spectrum), at(job_.variance), at(gradients_.spectrum), at(gradients_.variance)};
-    }
-
-    CORF_NOINLINE Totals sum(Index offset, Span span) const {
-        const Inputs in = inputs(offset);
-        Vec<T> plain{}, weighted{}, lows{}, highs{};
-        for_vectors<T>(span.begin, span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
-            const Vec<T> output = first_lanes(load<T>(in.spectrum + c, 0, lanes), lanes, splat(T(0.5)));
-            lows = output == 0 ? lows + 1 : lows;
-            highs = output == 1 ? highs + 1 : highs;
-            if (in.grad_spectrum) {
-                const Vec<T> gradient = load<T>(in.grad_spectrum + c, 0, lanes);
-                plain += gradient, weighted += gradient * output;
-            }
-            if (in.grad_variance)
-                weighted += 2 * load<T>(in.grad_variance + c, 0, lanes) * load<T>(in.variance + c, 0, lanes);
-        });
-        return {sum_lanes(plain), sum_lanes(weighted), sum_lanes(lows), sum_lanes(highs)};
-    }
-
-    CORF_NOINLINE void weigh(Index row, Index place, const Totals& totals, Span span) const {
-        const Inputs in = inputs(row * job_.cell_count);
-        T *const powers = power + place, *const spreads = in.grad_variance ? spread + place : nullptr;
-        const Normalization output(job_, job_.state[row]);
-        if (!(output.factor > 0)) {
-            for (T* values : {powers, spreads}) {
-                if (values) std::fill(values + span.begin, values + span.end, T(output.factor));
-            }
-            return;
-        }
-        // The cells that hold an extreme share its gradient. The halves come from dS/dP = g / 2S.
-        const T half = T(output.factor / 2), offset = T(output.offset), extent = T(1 / output.factor);
-        const T to_low = half * T((totals[1] - totals[0]) / std::max(totals[2], 1.0));
-        const T to_high = half * T(-totals[1] / std::max(totals[3], 1.0));
-        const T least = std::sqrt(kSmallest<T>);
-        const double* const gains = job_.gain;
-        for_vectors<T>(span.begin, span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
-            const Vec<T> value = load<T>(in.spectrum + c, 0, lanes), amplitude = offset + value * extent;
-            const Vec<T> reciprocal = amplitude > least ? inverse(amplitude) : Vec<T>{};
-            const Vec<T> slope = gains ? reciprocal * load<T>(gains + c, 0, lanes) : reciprocal;
-            Vec<T> gradient = in.grad_spectrum ? load<T>(in.grad_spectrum + c, 0, lanes) * half : Vec<T>{};
-            gradient = value == 0 ? gradient + to_low : gradient;
-            gradient = value == 1 ? gradient + to_high : gradient;
-            if (spreads) {
-                const Vec<T> grad_variance = load<T>(in.grad_variance + c, 0, lanes);
-                gradient -= grad_variance * load<T>(in.variance + c, 0, lanes) * reciprocal;
-                store(spreads + c, grad_variance * slope * slope * T(0.25), 0, lanes);
-            }
-            store(powers + c, gradient * slope, 0, lanes);
-        });
-    }
-
-    const RenderJob& job_;
-    const RenderGradients& gradients_;
-};
 
 // A slab is as many spectra as have their coefficients in memory at once.
 template <class Plan> class BackwardSlab {
@@ -161,7 +53,7 @@ template <class Plan> class BackwardSlab {
   private:
     void reduce_cells(Span span, int threads) const {
         const Rows rows = rows_.part(span);
-        const CellGradients<Io, T> cells(job_, gradients_, rows, threads);
+        const CellGradients<Plan> cells(job_, gradients_, rows, threads);
         const Index size = plan_.basis.size();
         const int depth = gradients_.elements ? 4 : 1;
         Scratch<double> moments(rows.count * depth * size);

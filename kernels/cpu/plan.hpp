@@ -12,6 +12,7 @@ template <class IoType, class Real, template <class> class BasisOf> struct Plan 
     using Io = IoType;
     using T = Real;
     using Basis = BasisOf<T>;
+    using Precise = Plan<Io, double, BasisOf>;
     static constexpr bool kRegular = std::is_same_v<Basis, Lattice<T>>;
 
     CORF_NOINLINE Plan(const RenderJob& job, Index rows)
