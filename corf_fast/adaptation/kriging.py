@@ -1,8 +1,8 @@
 """Gaussian-process weights over position, from a few neighbours of each query.
 
-The kernel has a fine and a middle scale under one learned metric, both Matérn 3/2, and a broad Gaussian one
-as wide as the references' spread. Each query uses its nearest references and a few landmarks that span
-them all, so its cost does not grow with their number.
+The kernel has a fine and a middle scale under one learned metric, both Matérn 3/2, and a constant. The
+weights fade out where the nearest reference is further off than the references are wide. Each query uses its
+nearest references and a few landmarks that span them all, so its cost does not grow with their number.
 
 A spectrum changes abruptly across a fade, which no stationary kernel knows. So a second pass treats as noisy
 the neighbours whose values are unlike the first pass's estimate.
@@ -21,13 +21,12 @@ from torch.nn.functional import pad
 _NEAREST = 20
 _LANDMARKS = 12
 _MIDDLE_SCALE = 5.0
-_BROAD_SCALE = 1.2
 _LEAST_NOISE = 1e-5
 _UNLIKENESS_NOISE = 0.3
 _LEFT_OUT_NOISE = 1e8
 _ITERATIONS = 20
-# The log of the fine scale in metres, the log noise, the logits of the middle and broad scales' shares, and
-# the log metric's upper triangle. The prior's precisions follow; the scale's mean is set by the data.
+# The log of the fine scale in metres, the log noise, the logits of the middle and constant parts' shares,
+# and the log metric's upper triangle. The data set the prior's mean for the fine scale.
 _PRIOR_MEAN = (0.0, -5.0, 0.0, 0.0, *[0.0] * 6)
 _PRIOR_PRECISION = (0.05, 0.02, 0.1, 0.3, *[6.0] * 6)
 SETTINGS = len(_PRIOR_MEAN)
@@ -48,7 +47,7 @@ class Kriging:
         self.points, self.samples = points, samples
         self._variance = float(samples.var(0).mean()) + 1e-12
         chosen, gaps = [], (points - points.mean(0)).norm(dim=1)
-        self._broad = max(_BROAD_SCALE * 2 * float(gaps.max()), 1e-3)
+        self._width = max(2 * float(gaps.max()), 1e-3)
         for _ in range(min(_LANDMARKS, len(points) - 1)):
             chosen.append(int(gaps.argmax()))
             gaps = gaps.minimum((points - points[chosen[-1]]).norm(dim=1))
@@ -74,7 +73,9 @@ class Kriging:
     def weights(self, settings: Tensor, near: Neighbours) -> tuple[Tensor, Tensor]:
         """The neighbours' weights [Q, k], and the share [Q] of the prior variance that remains."""
         kernel = self._kernel(settings, near)
-        return _solve(kernel, settings, self._doubted(kernel, settings, near))
+        weights, remaining = _solve(kernel, settings, self._doubted(kernel, settings, near))
+        fade = (-((near.offsets.norm(dim=2).amin(1) / self._width) ** 4)).exp()
+        return weights * fade[:, None], 1 - fade * (1 - remaining)
 
     def _kernel(self, settings: Tensor, near: Neighbours) -> Tensor:
         """[Q, k + 1, k + 1], with the query last."""
@@ -82,10 +83,8 @@ class Kriging:
         triangle = settings.new_zeros(3, 3).index_put(tuple(torch.triu_indices(3, 3)), settings[4:])
         metric = torch.matrix_exp((triangle + triangle.T) / 2 - settings[0] * torch.eye(3))
         fine = (3 * _squared_distances(offsets @ metric) + 1e-12).sqrt()
-        middle, broad = fine / _MIDDLE_SCALE, _squared_distances(offsets) / (2 * self._broad**2)
-        shares = pad(settings[2:4], (1, 0)).softmax(0)
-        kernel = shares[0] * (1 + fine) * (-fine).exp() + shares[1] * (1 + middle) * (-middle).exp()
-        return kernel + shares[2] * (-broad).exp()
+        middle, shares = fine / _MIDDLE_SCALE, pad(settings[2:4], (1, 0)).softmax(0)
+        return shares[0] * (1 + fine) * (-fine).exp() + shares[1] * (1 + middle) * (-middle).exp() + shares[2]
 
     @torch.no_grad()
     def _doubted(self, kernel: Tensor, settings: Tensor, near: Neighbours) -> Tensor:
