@@ -34,19 +34,22 @@ def amplitude_variance(
     spread: tl.tensor, floor: tl.tensor, gain: tl.tensor, amplitude: tl.tensor
 ) -> tl.tensor:
     """g² Q / (4 S²) for the fourth moment Q = Σ v |aᴴ a_k|⁴, and 0 where S is 0."""
-    slope = tl.where(amplitude == 0, 0.0, gain * 0.5 / amplitude.to(tl.float64))
+    slope = tl.where(amplitude == 0, 0.0, gain * 0.5 / amplitude)
     return tl.where(spread <= floor, 0.0, spread) * slope * slope
 
 
 @triton.jit
 def power_gradient(
     value: tl.tensor, gradient: tl.tensor, variance_response: tl.tensor, gain: tl.tensor,
-    scaling: tl.tuple,
+    scaling: tl.tuple, at_extremes: tl.tuple,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """The gradient of the power before its gain, and the amplitude, in the dtype of the spectrum `value`.
 
-    `gradient` is the spectrum's, extremes included. `variance_response` is the variance times its gradient.
+    `gradient` is the spectrum's, and `variance_response` is the variance times its gradient. `scaling` and
+    `at_extremes` come from `normalization.py`.
     """
+    at_highest = tl.where(value == 1, at_extremes[1].to(value.dtype), 0.0)
+    gradient = gradient + tl.where(value == 0, at_extremes[0].to(value.dtype), at_highest)
     amplitude = scaling[0].to(value.dtype) + scaling[1].to(value.dtype) * value
     reciprocal = tl.where(amplitude == 0, 0.0, 1 / amplitude)
     through_both = gradient * scaling[2].to(value.dtype) * 0.5 - variance_response * reciprocal

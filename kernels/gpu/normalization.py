@@ -45,21 +45,21 @@ def _normalize(
     REAL: tl.constexpr = spectrum.dtype.element_ty
     row_tile, part, _ = program_index(first, 1, parts)
     row = (row_tile * ROWS + tl.arange(0, ROWS))[:, None]
-    lows, highs = tl.full((ROWS, CELLS), float("inf"), REAL), tl.full((ROWS, CELLS), 0, REAL)
+    lows, highs = tl.full((ROWS, CELLS), float("inf"), REAL), tl.full((ROWS, CELLS), float("-inf"), REAL)
     for first_part in range(0, scanned_parts, CELLS):
         scanned = (first_part + tl.arange(0, CELLS))[None, :]
-        pointers, found = (
-            extremes + (row * scanned_parts + scanned) * 2,
-            (row < batch) & (scanned < scanned_parts),
-        )
+        pointers = extremes + (row * scanned_parts + scanned) * 3
+        found = (row < batch) & (scanned < scanned_parts)
         lows = tl.minimum(lows, tl.load(pointers, found, float("inf")))
-        highs = tl.maximum(highs, tl.load(pointers + 1, found, 0.0))
+        highs = tl.maximum(highs, tl.load(pointers + 1, found, float("-inf")))
     low, high = tl.min(lows, 1)[:, None], tl.max(highs, 1)[:, None]
+    # The scan made a copy of the origin, because one of the programs here overwrites it in the state.
+    origin = tl.load(extremes + row * scanned_parts * 3 + 2, row < batch, 0.0)
     FLAT: tl.constexpr = _FLAT_64 if tl.float64 == REAL else _FLAT_32
-    extent = tl.where(high - low > high * FLAT, high - low, 0.0)
+    extent = tl.where(high - low > (origin + high) * FLAT, high - low, 0.0)
     extent = tl.where(high < float("inf"), extent, float("nan"))
     if part == 0:
-        tl.store(state + row * COLUMNS + LOW, low, row < batch)
+        tl.store(state + row * COLUMNS + LOW, origin.to(tl.float64) + low, row < batch)
         tl.store(state + row * COLUMNS + EXTENT, extent, row < batch)
 
     stretch = tl.where(extent == 0, 0.0, 1 / extent)
@@ -87,19 +87,21 @@ def _sum_upstream(
     """A program sums, over one run of cells, the response to a shift and to a stretch, and counts ties."""
     row_tile, part, _ = program_index(first, 1, parts)
     row = row_tile * ROWS + tl.arange(0, ROWS)
-    zero = tl.full((ROWS, CELLS), 0, spectrum.dtype.element_ty)
-    shift, stretch, lowest, highest = zero, zero, zero, zero
+    # These sums cancel the other cells' gradients, the more nearly the flatter a spectrum is.
+    shift, stretch = tl.full((ROWS, CELLS), 0, tl.float64), tl.full((ROWS, CELLS), 0, tl.float64)
+    lowest, highest = tl.full((ROWS, CELLS), 0, tl.int32), tl.full((ROWS, CELLS), 0, tl.int32)
     for start in range(part * span, tl.minimum(part * span + span, cell_count), CELLS):
         cell = (start + tl.arange(0, CELLS))[None, :]
         at, mask = row[:, None] * cell_count + cell, (row < batch)[:, None] & (cell < cell_count)
         value = tl.load(spectrum + at, mask, 0.5)
-        gradient = tl.load(grad_spectrum + at, only_if(has_grad_spectrum != 0, mask), 0.0)
+        gradient = tl.load(grad_spectrum + at, only_if(has_grad_spectrum != 0, mask), 0.0).to(tl.float64)
         shift += gradient
         stretch += gradient * value
         if has_grad_variance != 0:
-            stretch += 2 * tl.load(grad_variance + at, mask, 0.0) * tl.load(variance + at, mask, 0.0)
-        lowest += tl.where(value == 0, 1.0, 0.0)
-        highest += tl.where(value == 1, 1.0, 0.0)
+            twice = tl.load(grad_variance + at, mask, 0.0).to(tl.float64) * 2
+            stretch += twice * tl.load(variance + at, mask, 0.0)
+        lowest += (value == 0).to(tl.int32)
+        highest += (value == 1).to(tl.int32)
     columns = (shift, stretch, lowest, highest)
     for column in tl.static_range(4):
         tl.store(
@@ -134,7 +136,7 @@ def _tiles(batch: int, cell_count: int) -> dict[str, int]:
 
 
 def normalize(result: RenderResult, extremes: Tensor) -> None:
-    """Rescale `result` in place, given the lowest and highest amplitude of each part: [B, parts, 2]."""
+    """Rescale `result` in place, given each part's minimum, maximum and origin: [B, parts, 3]."""
     batch, cell_count = result.spectrum.shape
     tiles = _tiles(batch, cell_count)
     programs = tiles_in(batch, tiles["ROWS"])

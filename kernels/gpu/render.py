@@ -38,9 +38,7 @@ def render_forward(job: RenderJob) -> RenderResult:
 
 
 def _forward(job: RenderJob, lags: Lags, result: RenderResult) -> None:
-    # A variance divides by the power, so it needs every cell's to full relative precision.
-    exact = job.variances is not None
-    series = collect(accumulate(job, lags, 1), job.elements, lags, job.covariance, result.state, exact)
+    series = collect(job, lags, accumulate(job, lags, 1), job.covariance, result.state)
     extremes = scan(job, lags, series, result)
     if job.variances is not None and job.nx == 0:
         stream_variance(job, result)
@@ -100,13 +98,13 @@ def _backward(
     job: RenderJob, lags: Lags, given: Upstream, gradients: RenderGradients, needs: list[bool]
 ) -> None:
     channels = _channels(needs)
-    series = collect(scan_backward(job, lags, given, channels), job.elements, lags)
+    series = collect(job, lags, scan_backward(job, lags, given, channels))
     if any(needs[:3]):
         accumulate_backward(job, lags, series, gradients, needs)
     if needs[3]:
         unfold(lags, series, gradients.covariance)
     if needs[4]:
-        moments = collect(accumulate(job, lags, channels), job.elements, lags, job.covariance)
+        moments = collect(job, lags, accumulate(job, lags, channels), job.covariance)
         move_elements(lags, moments, series, gradients.elements)
     if given.has_grad_variance and job.nx == 0 and (needs[0] or needs[2] or needs[4]):
         stream_variance_backward(job, given, channels, gradients, needs)

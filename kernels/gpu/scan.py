@@ -21,7 +21,7 @@ from corf_fast.kernels.gpu.lags import LAG_BLOCK, Lags, describe_lags
 from corf_fast.kernels.gpu.launch import kernel, only_if, program_index, split, tile, tiles_in
 from corf_fast.kernels.gpu.normalization import Upstream, load_extreme_gradients, load_scaling, sum_upstream
 from corf_fast.kernels.gpu.series import Series, store_terms
-from corf_fast.kernels.gpu.state import COLUMNS, SPREAD_FLOOR, TRUSTED
+from corf_fast.kernels.gpu.state import COLUMNS, LOW, SPREAD_FLOOR, TRUSTED
 from corf_fast.kernels.gpu.steering import Vectors, cast_vectors, channel_factor, dot, load_vectors, phasors
 from corf_fast.kernels.job import NULL_FLOOR, RenderJob, RenderResult
 
@@ -64,8 +64,9 @@ def _scan(
     live = row < batch
     trusted = tl.load(state + row * COLUMNS + TRUSTED, live, float("inf")).to(tl.float32)
     any_trusted = tl.max((trusted < float("inf")).to(tl.int32), 0) != 0
+    origin = tl.load(state + row * COLUMNS + LOW, live, 0.0)
 
-    low, high = tl.full((ROWS,), float("inf"), REAL), tl.full((ROWS,), 0, REAL)
+    low, high = tl.full((ROWS,), float("inf"), REAL), tl.full((ROWS,), float("-inf"), REAL)
     for start in tl.range(part * span, tl.minimum(part * span + span, cell_count), CELLS, disable_licm=True):
         cell = start + tl.arange(0, CELLS)
         units, gain = load_cells(cells, gains, cell_count, has_gain, cell)
@@ -80,19 +81,21 @@ def _scan(
             trace = tl.load(terms + row * 2 * all_lags, live, 0.0)
             power = tl.where(power <= (trace * size * _NULL_FLOOR)[:, None], 0.0, power)
             power = tl.where((trusted == trusted)[:, None], power, float("nan"))
-            amplitude = tl.where(doubtful, tl.sqrt(power * gain).to(REAL), amplitude)
+            amplitude = tl.where(doubtful, (tl.sqrt(power * gain) - origin[:, None]).to(REAL), amplitude)
         tl.store(spectrum + at, amplitude, mask)
         if (nx > 0) & (all_lags > power_lags):
             spread = _evaluate(terms, table, row, live, units, power_lags, all_lags, all_lags, LAGS)
             floor = tl.load(state + row * COLUMNS + SPREAD_FLOOR, live, 0.0)[:, None]
-            tl.store(variance + at, amplitude_variance(spread, floor, gain, amplitude), mask)
+            whole = amplitude + origin[:, None]
+            tl.store(variance + at, amplitude_variance(spread, floor, gain, whole), mask)
 
         # Minimum and maximum drop NaN, so it travels as an infinite peak.
         amplitude = tl.where(amplitude == amplitude, amplitude, float("inf"))
         low = tl.minimum(low, tl.min(tl.where(mask, amplitude, float("inf")), 1))
-        high = tl.maximum(high, tl.max(tl.where(mask, amplitude, 0.0), 1))
-    tl.store(extremes + (row * parts + part) * 2, low, live)
-    tl.store(extremes + (row * parts + part) * 2 + 1, high, live)
+        high = tl.maximum(high, tl.max(tl.where(mask, amplitude, float("-inf")), 1))
+    columns = (low, high, origin)
+    for column in tl.static_range(3):
+        tl.store(extremes + (row * parts + part) * 3 + column, columns[column], live)
 
 
 @triton.jit
@@ -125,7 +128,7 @@ def _scan_backward(
     live = row < batch
     offsets, _ = describe_lags(elements, block * LAGS, size, nx, power_lags, LAGS)
     scaling = load_scaling(state, row, live)
-    at_lowest, at_highest = load_extreme_gradients(sums, row, live, summed_parts)
+    at_extremes = load_extreme_gradients(sums, row, live, summed_parts)
     trusted = tl.load(state + row * COLUMNS + TRUSTED, live, float("inf")).to(tl.float32)
     any_trusted = tl.max((trusted < float("inf")).to(tl.int32), 0) != 0
 
@@ -137,10 +140,9 @@ def _scan_backward(
         at, mask = row[:, None] * cell_count + cell[None, :], live[:, None] & (cell < cell_count)[None, :]
         value = tl.load(spectrum + at, mask, 0.0)
         gradient = tl.load(grad_spectrum + at, only_if(has_grad_spectrum != 0, mask), 0.0)
-        gradient += tl.where(value == 0, at_lowest.to(REAL), tl.where(value == 1, at_highest.to(REAL), 0.0))
         exact = tl.full((), 1, tl.int32)
         if tl.float32 == REAL and any_trusted:
-            rough, amplitude = power_gradient(value, gradient, 0.0, gain, scaling)
+            rough, amplitude = power_gradient(value, gradient, 0.0, gain, scaling, at_extremes)
             safe = (gain == 0) | (amplitude * amplitude > trusted[:, None] * gain.to(tl.float32))
             exact = tl.max((mask & ~safe).to(tl.int32))
             if exact == 0:
@@ -150,7 +152,8 @@ def _scan_backward(
                 varies = only_if(has_grad_variance != 0, mask)
                 response = tl.load(variance + at, varies, 0.0).to(tl.float64)
                 response *= tl.load(grad_variance + at, varies, 0.0)
-                weights = power_gradient(value.to(tl.float64), gradient, response, gain, scaling)[0]
+                precise = value.to(tl.float64)
+                weights = power_gradient(precise, gradient, response, gain, scaling, at_extremes)[0]
             else:
                 weights = spread_gradient(spectrum, grad_variance, at, mask, gain, scaling)
             re, im = _project(weights, offsets, units, channel, re, im)
@@ -159,12 +162,12 @@ def _scan_backward(
 
 
 def scan(job: RenderJob, lags: Lags, series: Series, result: RenderResult) -> Tensor:
-    """Write the amplitudes, and on a lattice their variances. Returns each part's extremes [B, parts, 2]."""
+    """Write the amplitudes, and on a lattice their variances. Returns the extremes for `normalize`."""
     batch, cell_count = result.spectrum.shape
     tiles = {"ROWS": tile(16, batch, 64), "CELLS": tile(64, cell_count, 8192), "LAGS": tile(16, 32, 32)}
     programs = tiles_in(batch, tiles["ROWS"])
     runs = split(cell_count, tiles["CELLS"], programs)
-    extremes = result.spectrum.new_empty((batch, runs.parts, 2))
+    extremes = result.spectrum.new_empty((batch, runs.parts, 3))
     _scan(
         programs * runs.parts, *series, *result, extremes, *cell_arguments(job), *lags, batch, *runs, **tiles
     )
@@ -180,16 +183,6 @@ def scan_backward(job: RenderJob, lags: Lags, given: Upstream, channels: int) ->
     # One program collects a row's parts, so more of them would only move the wait there.
     runs = split(cell_count, tiles["CELLS"], programs, most=256)
     partials = sums.new_empty((channels * batch, runs.parts, 2, lags.all_lags))
-    arguments = (
-        *given,
-        sums,
-        job.elements,
-        partials,
-        *cell_arguments(job),
-        *lags,
-        batch,
-        sums.shape[1],
-        *runs,
-    )
-    _scan_backward(programs * runs.parts, *arguments, **tiles)
+    tensors, numbers = (sums, job.elements, partials), (*lags, batch, sums.shape[1], *runs)
+    _scan_backward(programs * runs.parts, *given, *tensors, *cell_arguments(job), *numbers, **tiles)
     return partials

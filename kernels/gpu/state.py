@@ -5,7 +5,8 @@ import triton.language as tl
 from corf_fast.kernels.job import STATE_SIZE
 
 COLUMNS = tl.constexpr(STATE_SIZE)
-# Amplitude = LOW + EXTENT * spectrum. They are 0 and 1 without normalisation; EXTENT is 0 if flat.
+# Amplitude = LOW + EXTENT * spectrum. They are 0 and 1 without normalisation, and EXTENT is 0 if flat.
+# Until it is normalised, a nearly flat float32 spectrum is stored as its difference from LOW.
 LOW = tl.constexpr(0)
 EXTENT = tl.constexpr(1)
 # Float32 is good enough for cells whose power, before the gain, is above this. NaN marks a bad input.

@@ -14,7 +14,7 @@ from corf_fast.kernels.gpu.arrivals import arrival_sizes
 from corf_fast.kernels.gpu.cells import amplitude_variance, cell_arguments, load_cells, spread_gradient
 from corf_fast.kernels.gpu.launch import kernel, program_index, split, tile, tiles_in
 from corf_fast.kernels.gpu.normalization import Upstream, load_scaling
-from corf_fast.kernels.gpu.state import COLUMNS, SPREAD_FLOOR
+from corf_fast.kernels.gpu.state import COLUMNS, LOW, SPREAD_FLOOR
 from corf_fast.kernels.gpu.steering import (
     TURN,
     Vectors,
@@ -80,7 +80,8 @@ def _stream(
         spread = dot(weights.to(tl.float64), power * power, spread)
     at, mask = row * cell_count + cell[None, :], live & (cell < cell_count)[None, :]
     floor = tl.load(state + row * COLUMNS + SPREAD_FLOOR, live, 0.0)
-    tl.store(variance + at, amplitude_variance(spread, floor, gain, tl.load(spectrum + at, mask, 0.0)), mask)
+    amplitude = tl.load(state + row * COLUMNS + LOW, live, 0.0) + tl.load(spectrum + at, mask, 0.0)
+    tl.store(variance + at, amplitude_variance(spread, floor, gain, amplitude), mask)
 
 
 @kernel(warps=4)

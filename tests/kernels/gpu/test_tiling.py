@@ -139,6 +139,15 @@ def test_a_null_keeps_its_depth_and_leaves_its_neighbours_alone(triton_device):
     assert torch.equal(without_null[1], actual["spectrum"][1])
 
 
+@pytest.mark.parametrize(("nx", "extras"), [(2, ()), (0, ("variance",))])
+def test_a_nearly_flat_spectrum_keeps_its_shape_and_gradient(triton_device, nx, extras):
+    job = make_job(triton_device, nx=nx, size=4, count=3, cells=15, extras=extras)
+    job = job._replace(elements=job.elements * 1e-3)
+    raw, _ = render_job(job._replace(normalize=False), "torch")
+    assert 1e-6 < 1 - raw.min() / raw.max() < 1e-4
+    assert_agree(*(outputs_and_gradients(job, name) for name in ("triton", "torch")), torch.float32)
+
+
 @pytest.mark.parametrize("wavelengths", [30, 3000])
 def test_long_baselines_keep_their_phase(triton_device, wavelengths):
     job = make_job(triton_device, nx=0, size=3, count=2)
