@@ -51,10 +51,15 @@ class FieldStage(Stage):
     Attributes:
         rooms: conditioned in one step, by all processes together; rounded up to a multiple of their number.
         references: the least and the most in a set.
-        queries: predicted in each room. The next three are how many spectra each auxiliary loss sees.
+        queries: predicted in each room. The next two are how many spectra each reference-use loss sees.
         margin_every: the margin loss needs a second conditioning, and is applied on every n-th step.
+        psnr_weight: of a loss that the paper does not have, the logarithm of the mean squared error.
+        ranking_weight: of another, which makes a spectrum's mean variance follow its NMSE.
+        grid_cells: thin the rows and columns evenly to at most this many cells. 0 uses all.
         anchors: thin the lattice to about this many on each step. 0 uses all.
         mirror: exchange left and right in half of the rooms drawn.
+        partial_share: of the draws that keep to a random part of the room, as a survey may.
+        turn_jitter_deg: the standard deviation of a random turn of the canonical frame about each axis.
         size_jitter: the standard deviation of the logarithm of a random factor on the room's size.
     """
 
@@ -63,21 +68,25 @@ class FieldStage(Stage):
     queries: int
     content_queries: int
     margin_queries: int
-    uncertainty_queries: int
     content_weight: float
     content_warm_in: int
     margin_weight: float
     margin: float
     margin_every: int
     uncertainty_weight: float
+    psnr_weight: float
+    ranking_weight: float
     max_gradient_norm: float
+    grid_cells: int
     anchors: int
     mirror: bool
+    partial_share: float
+    turn_jitter_deg: float
     size_jitter: float
 
     def check(self) -> None:
         super().check()
-        counts = ("queries", "content_queries", "margin_queries", "uncertainty_queries")
+        counts = ("queries", "content_queries", "margin_queries")
         self.require_positive("rooms", "references", "margin_every", "max_gradient_norm", *counts)
         if self.references[0] > self.references[1]:
             raise ValueError(f"references must be [least, most], not {list(self.references)}")
@@ -97,7 +106,7 @@ class TrainingConfig(Settings):
     field: FieldStage
     reference_pool: int
     validation_references: int = 32
-    validation_queries: int = 64
+    validation_queries: int = 48
     seed: int = 0
 
     def check(self) -> None:
@@ -122,7 +131,7 @@ _PAPER = TrainingConfig(
     field=FieldStage(
         steps=20_000,
         learning_rate=3e-4,
-        warm_up=0,
+        warm_up=100,
         cosine_decay=True,
         weight_decay=0.0,
         report_every=500,
@@ -131,16 +140,20 @@ _PAPER = TrainingConfig(
         queries=32,
         content_queries=32,
         margin_queries=32,
-        uncertainty_queries=32,
         content_weight=0.5,
         content_warm_in=400,
         margin_weight=1.0,
         margin=0.02,
         margin_every=1,
         uncertainty_weight=1.0,
+        psnr_weight=0.0,
+        ranking_weight=0.0,
         max_gradient_norm=1.0,
+        grid_cells=0,
         anchors=0,
         mirror=False,
+        partial_share=0.0,
+        turn_jitter_deg=0.0,
         size_jitter=0.0,
     ),
     reference_pool=0,
@@ -148,22 +161,27 @@ _PAPER = TrainingConfig(
 _COMPACT = _PAPER.updated(
     {
         "model": vars(PRESETS["compact"]),
-        "encoder": {"steps": 150, "learning_rate": 3e-3, "cosine_decay": True, "references": 16},
+        "encoder": {"steps": 100, "learning_rate": 3e-3, "cosine_decay": True, "sets": 2, "references": 16},
         "field": {
             "learning_rate": 3e-3,
-            "warm_up": 100,
             "weight_decay": 0.05,
-            "report_every": 1000,
-            "references": (1, 48),
-            "content_queries": 8,
-            "margin_queries": 8,
-            "uncertainty_queries": 8,
-            "margin_every": 4,
+            "report_every": 500,
+            "references": (1, 40),
+            "queries": 96,
+            "content_weight": 0.1,
+            "margin_weight": 0.25,
+            "psnr_weight": 0.2,
+            "ranking_weight": 1.0,
+            "steps": 3000,
+            "grid_cells": 3600,
+            "margin_every": 8,
             "anchors": 600,
             "mirror": True,
-            "size_jitter": 0.15,
+            "partial_share": 0.3,
+            "turn_jitter_deg": 4.0,
+            "size_jitter": 0.1,
         },
-        "reference_pool": 512,
+        "reference_pool": 256,
     }
 )
 TRAINING_PRESETS = {"compact": _COMPACT, "paper": _PAPER}

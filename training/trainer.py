@@ -64,7 +64,7 @@ def train(
         )
 
 
-def best_record(log: Sequence[Record]) -> Record:
+def _best_record(log: Sequence[Record]) -> Record:
     """The record of the step that a run selects: the first with the lowest validation loss."""
     return min((r for r in log if r["stage"] == "field"), key=lambda record: record["validation_loss"])
 
@@ -101,7 +101,7 @@ class _Run:
         for steps in (*before, *self.remaining("field", objective.stage)):
             losses = descent.run(steps)
             self.add("field", steps.stop, losses | scores())
-            if best_record(self.state.log) is self.state.log[-1]:
+            if _best_record(self.state.log) is self.state.log[-1]:
                 best.load_state_dict(objective.model.state_dict())
             kept = {f"best.{name}": weight for name, weight in best.state_dict().items()}
             self.state = RunState(self.state.log, descent.state() | kept)

@@ -1,5 +1,6 @@
 """The networks that read an unordered set of reference images."""
 
+import math
 from itertools import pairwise
 
 import torch
@@ -8,12 +9,26 @@ from torch.nn.functional import scaled_dot_product_attention
 
 from corf_fast.model.config import ModelConfig
 
+SPREAD_FEATURES = 2
+
 _PIXELS_PER_BATCH = 2**20
+_USUAL_MOMENTS = (0.215, 0.088)
+_MOMENT_SCALE = 0.02
 
 
 def _batches(images: Tensor) -> tuple[Tensor, ...]:
     """Standardise images [n, 1, rows, columns], in batches whose feature maps stay small."""
     return (4 * images - 1).split(max(1, _PIXELS_PER_BATCH // images[0].numel()))
+
+
+def spread(images: Tensor) -> Tensor:
+    """How much of the sky a set of images [M, ...] fills, which tells how rich its multipath is: [2].
+
+    Tokens that were taught to tell a few dozen rooms apart carry this poorly to a new room.
+    """
+    return (
+        torch.stack([images.mean(), images.square().mean()]) - images.new_tensor(_USUAL_MOMENTS)
+    ) / _MOMENT_SCALE
 
 
 class Attention(nn.Module):
@@ -60,9 +75,10 @@ class ReferenceEncoder(nn.Module):
             nn.init.kaiming_normal_(convolution.weight)
             stages += [convolution, nn.ReLU()]
         flat = config.encoder_channels[-1] * config.pooled**2
-        self.spectrum = nn.Sequential(
-            *stages, nn.AdaptiveAvgPool2d(config.pooled), nn.Flatten(), nn.Linear(flat, config.token_width)
-        )
+        last_map = {math.ceil(side / 2 ** len(config.encoder_channels)) for side in config.image}
+        # Pooling to the size that a map already has would take a quarter of Stage I's time.
+        pool = nn.Identity() if last_map == {config.pooled} else nn.AdaptiveAvgPool2d(config.pooled)
+        self.spectrum = nn.Sequential(*stages, pool, nn.Flatten(), nn.Linear(flat, config.token_width))
         layers = (_SetLayer(config) for _ in range(config.token_layers))
         self.context = nn.Sequential(*layers, nn.LayerNorm(config.token_width))
 
@@ -82,7 +98,7 @@ class BearingEncoder(nn.Module):
     def __init__(self, channels: int) -> None:
         super().__init__()
         self.layers = nn.Sequential(
-            nn.Conv2d(1, channels, 3, padding=1), nn.ReLU(), nn.Conv2d(channels, channels + 1, 3, padding=1)
+            nn.Conv2d(1, channels, 3, padding=1), nn.ReLU(), nn.Conv2d(channels, channels + 1, 1)
         )
 
     def forward(self, images: Tensor) -> Tensor:

@@ -37,6 +37,10 @@ def render_learned(
         image = image + conv2d(image, weight, bias, padding=2**depth, dilation=2**depth).relu()
     image = conv2d(image, *last, padding=1) + image.mean(1, keepdim=True)
     spectra = sample_image(image[:, 0], grid.directions.to(image).flatten(0, 1)[:, :2])
-    spectra = spectra - spectra.amin(1, keepdim=True)
-    spectra = spectra / spectra.amax(1, keepdim=True).clamp(min=torch.finfo(spectra.dtype).tiny)
-    return spectra.unflatten(1, grid.shape)
+    return min_max_normalised(spectra.unflatten(1, grid.shape))
+
+
+def min_max_normalised(spectra: Tensor) -> Tensor:
+    """Spectra [Q, H, W] stretched to run from 0 to 1. A flat one is 0."""
+    spectra = spectra - spectra.amin((1, 2), keepdim=True)
+    return spectra / spectra.amax((1, 2), keepdim=True).clamp(min=torch.finfo(spectra.dtype).tiny)

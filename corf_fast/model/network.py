@@ -13,7 +13,7 @@ from corf_fast.formats.tensor_file import read_tensors, write_tensors
 from corf_fast.kernels import Backend
 from corf_fast.model import learned_renderer
 from corf_fast.model.config import PRESETS, ModelConfig
-from corf_fast.model.encoder import Attention, BearingEncoder, ReferenceEncoder
+from corf_fast.model.encoder import SPREAD_FEATURES, Attention, BearingEncoder, ReferenceEncoder, spread
 from corf_fast.model.field import Field
 from corf_fast.model.frame import HALF_EXTENT, POSE_FEATURES, Frame, point_features
 from corf_fast.model.heads import PowerHead, UncertaintyHead
@@ -21,7 +21,21 @@ from corf_fast.model.projection import cell_centres, image_coordinates, referenc
 from corf_fast.scene import Scene
 
 CHECKPOINT_VERSION = 1
+_MOST_REFERENCES = 2048  # Attention among them costs the square of their number.
 _PRETRAINED = Path(__file__).parents[1] / "assets" / "corf-compact.safetensors"
+
+
+def evenly_spread(rows: Tensor, most: int) -> Tensor:
+    """At most `most` of these rows, at even steps through them."""
+    count = min(most, len(rows))
+    return rows[torch.arange(count) * len(rows) // count]
+
+
+def _rows_to_read(scene: Scene) -> Tensor:
+    rows = scene.reference.sort().values
+    if scene.positions is not None:
+        rows = rows[(scene.positions[rows] - scene.receiver.position).norm(dim=1).argsort(stable=True)]
+    return evenly_spread(rows, _MOST_REFERENCES)
 
 
 class CoRF(nn.Module):
@@ -41,19 +55,19 @@ class CoRF(nn.Module):
         self.config = config
         features, width = point_features(config.octaves), config.anchor_width
         bearing_width = 2 * config.bearing_channels if config.bearing_sampling else 0
-        room_width = POSE_FEATURES + config.token_width + bearing_width
+        room_width = POSE_FEATURES + SPREAD_FEATURES
 
         self.encoder = ReferenceEncoder(config)
         self.bearing = BearingEncoder(config.bearing_channels) if config.bearing_sampling else None
-        self.embedding = nn.Linear(features + POSE_FEATURES, width)
-        self.attention = Attention(features + POSE_FEATURES, config.token_width, width, config.heads)
+        self.embedding = nn.Linear(features + room_width, width)
+        self.attention = Attention(features + room_width, config.token_width, width, config.heads)
         self.film = nn.Sequential(nn.ReLU(), nn.Linear(width, 2 * width))
         self.decoder = nn.Sequential(
             nn.Linear(width + bearing_width, width), nn.ReLU(), nn.Linear(width, width), nn.LayerNorm(width)
         )
         self.offset = nn.Linear(width, 3)
         self.power = PowerHead(config, room_width)
-        self.uncertainty = UncertaintyHead(config, room_width)
+        self.uncertainty = UncertaintyHead(config, SPREAD_FEATURES)
         self.direct_amplitude = nn.Parameter(torch.tensor(0.54))  # Its softplus is 1.
         self.renderer = learned_renderer.new_layers() if config.learned_renderer else nn.ModuleList()
         nn.init.zeros_(self.offset.weight)
@@ -65,7 +79,10 @@ class CoRF(nn.Module):
 
     @torch.no_grad()
     def condition(self, scene: Scene, *, backend: Backend = "auto") -> Field:
-        """Read the scene's references, once, and return the field that predicts its other spectra."""
+        """Read the scene's references, once, and return the field that predicts its other spectra.
+
+        Of more than 2,048 references, that many are read, spread evenly from the nearest to the farthest.
+        """
         if not isinstance(scene, Scene):
             raise TypeError(f"condition takes a Scene, as load_scene returns, not {type(scene).__name__}")
         if not len(scene.reference):
@@ -73,7 +90,10 @@ class CoRF(nn.Module):
         frame = Frame.of(scene, scene.reference).to(self.lattice)
         with torch.autocast(self.lattice.device.type, enabled=False):
             field = self(
-                scene, frame, reference_images(scene, scene.reference, frame, self.config), backend=backend
+                scene,
+                frame,
+                reference_images(scene, _rows_to_read(scene), frame, self.config),
+                backend=backend,
             )
         return field.to(self.lattice.device)
 
@@ -92,17 +112,15 @@ class CoRF(nn.Module):
             anchors: the part of the lattice to use. An even thinning estimates the whole lattice's field.
         """
         lattice = self.lattice[anchors]
-        points, pose = frame.to_array(lattice), frame.pose_features()
-        features = torch.cat([frame.embed(points, self.config.octaves), pose.expand(len(points), -1)], dim=1)
+        points, room = frame.to_array(lattice), torch.cat([frame.pose_features(), spread(images)])
+        features = torch.cat([frame.embed(points, self.config.octaves), room.expand(len(points), -1)], dim=1)
         tokens = self.encoder(images[None])
         gamma, beta = self.film(self.attention(features[None], tokens)[0]).chunk(2, dim=1)
         hidden = torch.addcmul(beta, 1 + gamma, self.embedding(features).relu())
-        room = torch.cat([pose, tokens[0].mean(0)])
         if self.bearing is not None:
             pooled = self.bearing(images)
             bearings = image_coordinates(normalize(points, dim=1) @ frame.view, self.config.projection)
             hidden = torch.cat([hidden, sample_image(pooled, bearings).T], dim=1)
-            room = torch.cat([room, pooled.mean((1, 2))])
         decoded = self.decoder(hidden)
         refined = torch.addcmul(lattice, self.offset(decoded).tanh(), self.half_cell)
         return Field(
@@ -113,7 +131,7 @@ class CoRF(nn.Module):
             directions=normalize(frame.to_array(refined), dim=1),
             direct_power=softplus(self.direct_amplitude).square(),
             power_head=self.power(decoded, room),
-            uncertainty_head=self.uncertainty(decoded, room),
+            uncertainty_head=self.uncertainty(decoded, room[POSE_FEATURES:]),
             renderer=tuple(self.renderer.parameters()),
             backend=backend,
         )

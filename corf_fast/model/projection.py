@@ -14,6 +14,7 @@ from torch.nn.functional import grid_sample
 from corf_fast.geometry import AngularGrid
 from corf_fast.model.config import ModelConfig
 from corf_fast.model.frame import Frame
+from corf_fast.progress import progress_in_batches
 from corf_fast.scene import Scene
 
 _READ_BATCH = 64
@@ -48,7 +49,7 @@ def reference_images(scene: Scene, references: Tensor, frame: Frame, config: Mod
             (scene.spectra[rows].flatten(1).index_select(1, cells).unflatten(1, weights.shape) * weights).sum(
                 1
             )
-            for rows in references.split(_READ_BATCH)
+            for rows in progress_in_batches(references, _READ_BATCH, "reading references")
         ]
     )
     if not images.isfinite().all():

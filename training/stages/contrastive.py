@@ -23,7 +23,7 @@ def supervised_contrastive_loss(embeddings: Tensor, labels: Tensor, temperature:
 
 
 class ContrastiveObjective(nn.Module):
-    """Step number -> the loss to descend, and the figures to log. The projection head is dropped afterwards."""
+    """Step number -> the loss to descend, and the figures to log. Its projection head is not kept."""
 
     terms = ("contrastive",)
 

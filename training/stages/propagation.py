@@ -2,28 +2,51 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import count
 
 import numpy as np
 import torch
+from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
+from torch.nn.functional import mse_loss
 from torch.profiler import record_function
 
 from corf_fast.kernels import Backend
 from corf_fast.losses import reconstruction_loss
+from corf_fast.metrics import nmse
 from corf_fast.model import Arrivals, CoRF, Field
+from corf_fast.model.frame import Frame
 from corf_fast.training.config import TrainingConfig
 from corf_fast.training.processes import Processes
 from corf_fast.training.stages.rooms import TrainingRoom
 
 _NUMERICAL_FLOOR = 1e-4
+_LEAST_NMSE = 1e-3
+_USUAL_ENERGY = 0.15  # The mean square of a normalised spectrum, which turns NMSE into a variance.
+
+
+def spectrum_losses(prediction: Tensor, target: Tensor, psnr_weight: float, backend: Backend) -> Tensor:
+    """The paper's L_rec, plus `psnr_weight` times log(1 + MSE / 10⁻⁴): [Q, H, W] -> [Q].
+
+    The mean PSNR is a mean of logarithms, so it gains most from the spectra that L_rec weighs least.
+    """
+    losses = reconstruction_loss(prediction, target, backend)
+    if not psnr_weight:
+        return losses
+    errors = mse_loss(prediction, target, reduction="none").mean((1, 2))
+    return losses + psnr_weight * (errors / _NUMERICAL_FLOOR).log1p()
 
 
 def uncertainty_loss(prediction: Tensor, variance: Tensor, target: Tensor) -> Tensor:
     """The paper's L_unc, a Gaussian negative log-likelihood that leaves the prediction alone."""
     variance = variance + _NUMERICAL_FLOOR
     return 0.5 * ((target - prediction.detach()).square() / variance + variance.log()).mean()
+
+
+def ranking_loss(prediction: Tensor, variance: Tensor, target: Tensor, log_ratio: Tensor) -> Tensor:
+    """How far each spectrum's mean variance is from exp(`log_ratio`) times its NMSE, as a squared log."""
+    errors = nmse(prediction.detach(), target).nan_to_num(1.0, 1.0).clamp(min=_LEAST_NMSE)
+    return mse_loss(variance.mean((1, 2)).log(), errors.log() + log_ratio)
 
 
 def margin_loss(matched: Tensor, mismatched: Tensor, margin: float) -> Tensor:
@@ -45,7 +68,7 @@ class PropagationObjective(nn.Module):
     state to save, and draws the same rooms however many processes share them.
     """
 
-    terms = ("reconstruction", "content", "margin", "uncertainty")
+    terms = ("reconstruction", "content", "margin", "uncertainty", "ranking")
 
     def __init__(
         self,
@@ -59,11 +82,12 @@ class PropagationObjective(nn.Module):
         self.rooms, self.stage, self.seed, self.processes = rooms, config.field, config.seed, processes
         self.model, self.backend = model, backend
         self.stride = thinning_stride(model.config.lattice, self.stage.anchors)
+        self.log_ratio = nn.Parameter(torch.tensor(math.log(_USUAL_ENERGY)))
         model.encoder.requires_grad_(False)
 
     def parameter_groups(self) -> list[list[nn.Parameter]]:
         """The mean's parameters and the uncertainty's. Clipped apart, the second never affect the first."""
-        uncertainty = list(self.model.uncertainty.parameters())
+        uncertainty = [*self.model.uncertainty.parameters(), self.log_ratio]
         apart = set(uncertainty)
         return [[p for p in self.parameters() if p.requires_grad and p not in apart], uncertainty]
 
@@ -77,6 +101,7 @@ class PropagationObjective(nn.Module):
             "content": stage.content_weight * min(1.0, (step + 1) / max(1, stage.content_warm_in)),
             "margin": stage.margin_weight,
             "uncertainty": stage.uncertainty_weight,
+            "ranking": stage.ranking_weight,
         }
         return torch.stack([weights[name] * loss for name, loss in means.items()]).sum(), means
 
@@ -86,14 +111,16 @@ class PropagationObjective(nn.Module):
             epoch, place = divmod(draw, len(self.rooms))
             index = np.random.default_rng([self.seed, 2, epoch]).permutation(len(self.rooms))[place]
             room, random = self.rooms[index], np.random.default_rng([self.seed, 3, draw])
-            references = room.draw_references(int(random.integers(*stage.references, endpoint=True)), random)
-            queries = room.draw_queries(stage.queries, references, random)
+            size, partial = (
+                int(random.integers(*stage.references, endpoint=True)),
+                random.random() < stage.partial_share,
+            )
+            references, queries = room.draw_task(size, stage.queries, random, partial=partial)
             seen = references[: stage.content_queries if cross_scene and stage.content_weight else 0]
             rows = torch.cat([queries, room.pool[seen]])
-            positions, targets = room.scene.positions_of(rows), room.scene.spectra[rows].to(device)
+            positions, targets = room.scene.positions_of(rows), room.targets(rows).to(device)
             mirrored = stage.mirror and bool(random.integers(2))
-            frame = room.frame(references, mirrored).to(targets)
-            frame = replace(frame, scale=frame.scale * math.exp(random.normal(0, stage.size_jitter)))
+            frame = self._jittered(room.frame(references, mirrored), random).to(targets)
             anchors = slice(
                 int(random.integers(min(self.stride, len(self.model.lattice)))), None, self.stride
             )
@@ -101,11 +128,11 @@ class PropagationObjective(nn.Module):
         def condition(source: TrainingRoom, chosen: np.ndarray) -> Field:
             with record_function("condition"):
                 images = source.images(chosen, mirrored).to(device)
-                return self.model(room.scene, frame, images, anchors, self.backend)
+                return self.model(room.scene, frame, images, anchors, self.backend).with_grid(room.grid)
 
         field = condition(room, references)
         arrivals, errors = self._predict(
-            field, positions, targets, with_variances=stage.uncertainty_weight > 0
+            field, positions, targets, with_variances=stage.uncertainty_weight + stage.ranking_weight > 0
         )
         losses = {"reconstruction": errors[: len(queries)].mean()}
         if len(seen):
@@ -117,14 +144,29 @@ class PropagationObjective(nn.Module):
             worse = self._predict(mismatched, positions[some], targets[some], with_variances=False)[1]
             losses["margin"] = margin_loss(errors[some], worse, stage.margin)
         if arrivals.variances is not None:
-            some = slice(min(stage.uncertainty_queries, len(queries)))
-            directions, direct = arrivals.directions.detach(), (part[some].detach() for part in arrivals[3:])
-            fixed = Arrivals(directions, arrivals.powers[some].detach(), arrivals.variances[some], *direct)
             with record_function("uncertainty loss"):
-                prediction, variance = field.render(fixed)
-                assert variance is not None
-                losses["uncertainty"] = uncertainty_loss(prediction, variance, targets[some])
+                losses |= self._uncertainty_losses(field, arrivals, targets[: len(queries)])
         return losses
+
+    def _uncertainty_losses(self, field: Field, arrivals: Arrivals, targets: Tensor) -> dict[str, Tensor]:
+        """On the first arrivals, one for each target. Gradients go through the variances alone."""
+        assert arrivals.variances is not None
+        some = slice(len(targets))
+        powers, direct = arrivals.powers[some].detach(), (part[some].detach() for part in arrivals[3:])
+        spectra, variance = field.render(
+            Arrivals(arrivals.directions.detach(), powers, arrivals.variances[some], *direct)
+        )
+        assert variance is not None
+        losses = {"uncertainty": uncertainty_loss(spectra, variance, targets)}
+        if self.stage.ranking_weight:
+            losses["ranking"] = ranking_loss(spectra, variance, targets, self.log_ratio)
+        return losses
+
+    def _jittered(self, frame: Frame, random: np.random.Generator) -> Frame:
+        """An exact tilt and size would name the training room, and let the model learn it by heart."""
+        turn = Rotation.from_rotvec(random.normal(0, self.stage.turn_jitter_deg, 3), degrees=True).as_matrix()
+        stretch = math.exp(random.normal(0, self.stage.size_jitter))
+        return Frame(frame.level @ torch.from_numpy(turn).float(), frame.view, frame.scale * stretch)
 
     def _predict(
         self, field: Field, positions: Tensor, targets: Tensor, *, with_variances: bool
@@ -135,4 +177,4 @@ class PropagationObjective(nn.Module):
         with record_function("render"):
             spectra = field.render(arrivals._replace(variances=None))[0]
         with record_function("reconstruction loss"):
-            return arrivals, reconstruction_loss(spectra, targets, self.backend)
+            return arrivals, spectrum_losses(spectra, targets, self.stage.psnr_weight, self.backend)

@@ -1,18 +1,22 @@
 """A scene as the stages draw from it. Its test rows are never read."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from corf_fast.geometry import AngularGrid
 from corf_fast.model.frame import Frame
+from corf_fast.model.learned_renderer import min_max_normalised
 from corf_fast.model.projection import reference_images
 from corf_fast.scene import Scene
+from corf_fast.spectra import ChannelSpectra
 from corf_fast.training.config import TrainingConfig
 
 _VALIDATION_SHARE = 0.1
+_LEAST_PART = 0.15
 _MAX_KEPT_PIXELS = 2**22  # For one room: 16 MB.
 
 
@@ -25,7 +29,7 @@ def with_validation(scene: Scene) -> Scene:
     least = 2 if len(scene.validation) else 3
     if len(scene.reference) < least:
         raise ValueError(
-            f"scene {scene.name!r} has {len(scene.reference)} training measurements; it needs at least {least}"
+            f"scene {scene.name!r} has {len(scene.reference)} training rows; it needs at least {least}"
         )
     if len(scene.validation):
         return scene
@@ -41,20 +45,52 @@ class TrainingRoom:
         # Users' rows often follow a walk through the room, so the pool is spread over all of them.
         order = np.random.default_rng(config.seed).permutation(len(scene.reference))
         self._rows = scene.reference[order]
+        self._positions = scene.positions_of(self._rows).numpy()
         self.pool = self._rows[: config.reference_pool or None]
+        cells = math.prod(scene.grid.shape)
+        self._stride = math.ceil(math.sqrt(cells / (config.field.grid_cells or cells)))
+        self.grid = AngularGrid(
+            scene.grid.elevation_deg[:: self._stride], scene.grid.azimuth_deg[:: self._stride]
+        )
+        measured = scene.spectra
+        self._channels = None
+        if isinstance(measured, ChannelSpectra):
+            self._channels = ChannelSpectra(measured.channels, measured.array, self.grid, measured.phase_only)
 
-    def draw_references(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """A set of `count`, or as many as leave half of the room's rows for queries."""
-        return random.choice(len(self.pool), min(count, self.most_references), replace=False)
+    def targets(self, rows: Tensor) -> Tensor:
+        """The spectra of the scene's rows [n] on `grid`, the cells that Stage II's losses see."""
+        if self._channels is not None:
+            return self._channels[rows]
+        return min_max_normalised(self.scene.spectra[rows][:, :: self._stride, :: self._stride])
 
     @property
     def most_references(self) -> int:
+        """A set leaves half of the room's rows for queries."""
         return min(len(self.pool), len(self._rows) // 2)
 
-    def draw_queries(self, count: int, references: np.ndarray, random: np.random.Generator) -> Tensor:
-        """Up to `count` of the scene's rows, none of them in the set."""
-        places = random.choice(len(self._rows), min(count + len(references), len(self._rows)), replace=False)
-        return self._rows[places[~np.isin(places, references)][:count]]
+    def draw_references(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """A set of up to `count` from the whole room."""
+        return random.choice(len(self.pool), min(count, self.most_references), replace=False)
+
+    def draw_task(
+        self, references: int, queries: int, random: np.random.Generator, *, partial: bool
+    ) -> tuple[np.ndarray, Tensor]:
+        """A set, and scene rows outside it to predict: up to so many of each.
+
+        If `partial`, both come from a ball around one reference that holds a random share of the pool.
+        """
+        references = min(references, self.most_references)
+        places = np.arange(len(self._rows))
+        if partial:
+            distances = np.linalg.norm(
+                self._positions - self._positions[random.integers(len(self.pool))], axis=1
+            )
+            least = max(references + 1, round(random.uniform(_LEAST_PART, 1) * len(self.pool)))
+            if least < len(self.pool):
+                places = places[distances <= np.sort(distances[: len(self.pool)])[least - 1]]
+        chosen = random.choice(places[places < len(self.pool)], references, replace=False)
+        rest = np.setdiff1d(places, chosen, assume_unique=True)
+        return chosen, self._rows[random.choice(rest, min(queries, len(rest)), replace=False)]
 
     def frame(self, references: np.ndarray | slice, mirrored: bool) -> Frame:
         """The canonical frame that this set gives."""

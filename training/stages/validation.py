@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from corf_fast.baselines import direct_path
 from corf_fast.kernels import Backend
-from corf_fast.losses import reconstruction_loss
 from corf_fast.metrics import psnr
 from corf_fast.model import CoRF
+from corf_fast.model.network import evenly_spread
 from corf_fast.scene import Scene
 from corf_fast.spectra import batch_size
 from corf_fast.training.config import TrainingConfig
 from corf_fast.training.processes import Processes
+from corf_fast.training.stages.propagation import spectrum_losses
 
 _SCORES = ("validation_loss", "validation_psnr", "direct_path_psnr")
 
@@ -25,21 +25,16 @@ def validate(
     """Mean scores on the scenes' validation rows, with the whole lattice. Every scene counts equally."""
     sums = torch.zeros(len(_SCORES), dtype=torch.float64)
     for scene in (scenes[index] for index in processes.share(len(scenes))):
-        references = _spread(scene.reference, config.validation_references)
+        references = evenly_spread(scene.reference, config.validation_references)
         field = model.condition(scene.with_references(references), backend=backend)
-        queries = _spread(scene.validation, config.validation_queries)
+        queries = evenly_spread(scene.validation, config.validation_queries)
         for rows in queries.split(batch_size(scene.grid)):
             positions, targets = scene.positions_of(rows), scene.spectra[rows].to(processes.device)
             spectra, direct = field(positions), direct_path(scene, positions).to(targets)
             scores = (
-                reconstruction_loss(spectra, targets, backend),
+                spectrum_losses(spectra, targets, config.field.psnr_weight, backend),
                 psnr(spectra, targets),
                 psnr(direct, targets),
             )
             sums += torch.stack(scores).sum(1).cpu() / len(queries)
     return dict(zip(_SCORES, (processes.sum(sums) / len(scenes)).tolist(), strict=True))
-
-
-def _spread(rows: Tensor, most: int) -> Tensor:
-    count = min(most, len(rows))
-    return rows[torch.arange(count) * len(rows) // count]
