@@ -53,7 +53,7 @@ template <class Plan> class BackwardSlab {
   private:
     void reduce_cells(Span span, int threads) const {
         const Rows rows = rows_.part(span);
-        const CellGradients<Plan> cells(job_, gradients_, rows, threads);
+        const CellGradients<Plan> cells(plan_, gradients_, rows, threads);
         const Index size = plan_.basis.size();
         const int depth = gradients_.elements ? 4 : 1;
         Scratch<double> moments(rows.count * depth * size);

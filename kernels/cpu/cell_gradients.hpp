@@ -12,13 +12,16 @@ template <class Plan> class CellGradients {
     using T = typename Plan::T;
 
   public:
-    CORF_NOINLINE CellGradients(const RenderJob& job, const RenderGradients& gradients, Rows rows,
-                                int threads)
-        : power(rows.count * job.cell_count),
-          spread(gradients.variance ? rows.count * job.cell_count : 0),
-          job_(job),
-          gradients_(gradients) {
-        const Index cells = job.cell_count, blocks = round_up(ceil_div(cells, 8192), 2);
+    CORF_NOINLINE CellGradients(const Plan& plan, const RenderGradients& gradients, Rows rows, int threads)
+        : power(rows.count * plan.job.cell_count),
+          spread(gradients.variance ? rows.count * plan.job.cell_count : 0),
+          plan_(plan),
+          job_(plan.job),
+          gradients_(gradients),
+          rows_(rows),
+          threads_(threads),
+          coefficients_(rows.count * plan.basis.size()) {
+        const Index cells = job_.cell_count, blocks = round_up(ceil_div(cells, 8192), 2);
         const Index tasks = std::min<Index>(threads, blocks);
         std::vector<Findings> findings(blocks);
         for (int row = 0; row < rows.count; ++row) {
@@ -27,7 +30,7 @@ template <class Plan> class CellGradients {
                 for (Index block = span.begin; block < span.end; ++block)
                     weigh(rows[row], row * cells, share(cells, blocks, block), findings[block]);
             });
-            if (job.normalize) add_extremes(rows[row], findings, power + row * cells);
+            if (job_.normalize) add_extremes(row, findings);
         }
     }
 
@@ -106,8 +109,9 @@ template <class Plan> class CellGradients {
     }
 
     // The cells that hold an extreme share its gradient.
-    CORF_NOINLINE void add_extremes(Index row, const std::vector<Findings>& findings, T* powers) const {
-        const Level& level = job_.state[row];
+    CORF_NOINLINE void add_extremes(int row, const std::vector<Findings>& findings) {
+        T* const powers = power + row * job_.cell_count;
+        const Level& level = job_.state[rows_[row]];
         const double factor = Normalization(job_, level).factor;
         for (int side = 0; side < 2; ++side) {
             std::vector<Index> cells;
@@ -124,20 +128,19 @@ template <class Plan> class CellGradients {
         }
     }
 
-    // The gradient jumps when an extreme moves to another cell, so near ties are settled in double precision.
-    CORF_NOINLINE void keep_true_extremes(Index row, double sign, std::vector<Index>& cells) const {
+    // The gradient jumps when an extreme moves to another cell, and neighbouring cells often tie within the
+    // scan's rounding. They are scanned again in double. The coefficients' own rounding moves them alike.
+    CORF_NOINLINE void keep_true_extremes(int row, double sign, std::vector<Index>& cells) {
+        if (!std::exchange(accumulated_, true)) plan_.power_coefficients(rows_, threads_, 1, coefficients_);
         const Index count = cells.size();
         Scratch<double> units(3 * count), values(count);
         for (Index i = 0; i < 3 * count; ++i)
             units[i] = job_.cells[i / count * job_.cell_count + cells[i % count]];
-        RenderJob few = job_;
-        few.cells = units, few.cell_count = count, few.fold = 0, few.variance = nullptr;
-        const typename Plan::Precise plan(few, 1);
-        Scratch<double> coefficients(plan.basis.size());
-        plan.power_coefficients({&row, 1}, 1, 1, coefficients);
+        const auto basis = Plan::Precise::make_basis(job_);
         Range<double> range;
         double* const powers = values;
-        scan<double>(plan.basis, plan.grid, 1, 1, coefficients.data(), &powers, &range);
+        scan<double>(basis, Grid<double>(units, count), 1, 1, coefficients_ + row * basis.size(), &powers,
+                     &range);
 
         for (Index i = 0; i < count; ++i) powers[i] *= sign * (job_.gain ? job_.gain[cells[i]] : 1);
         const double extreme = *std::max_element(powers, powers + count);
@@ -148,8 +151,13 @@ template <class Plan> class CellGradients {
         cells.resize(kept);
     }
 
+    const Plan& plan_;
     const RenderJob& job_;
     const RenderGradients& gradients_;
+    Rows rows_;
+    int threads_;
+    Scratch<double> coefficients_;
+    bool accumulated_ = false;
 };
 
 }  // namespace corf::CORF_ISA

@@ -56,26 +56,49 @@ template <class T> struct Grid {
         return place.column + L < columns ? at(place.row, place.column + L) : at(place.row + fold, 0);
     }
 
-    // Stores a place's one value, or the values at its four images, and adds them to `range`.
-    template <class S>
+    // Stores the values at a place's four images, and adds them to `range`. `Inner` promises a place that
+    // touches neither end of its quadrant.
+    template <bool Inner = false, class S>
     CORF_INLINE void write(Place place, const Vec<T> (&images)[4], S* values, Range<T>& range) const {
-        if (!fold) {
-            range.add(images[0]);
-            return store(values + place.column, images[0], 0, place.lanes);
-        }
         range.least = min(min(min(images[0], images[1]), min(images[2], images[3])), range.least);
         range.greatest = max(max(max(images[0], images[1]), max(images[2], images[3])), range.greatest);
-        for_images(
+        for_images<Inner>(
             place, [&](int image, Index offset, int first, int last, bool backwards) CORF_INLINE_LAMBDA {
                 store(values + offset, backwards ? reversed(images[image]) : images[image], first, last);
             });
-        // The images are written forwards and backwards at once, which the processor's prefetcher cannot
-        // follow.
+        // The images run forwards and backwards at once, which the processor's prefetcher cannot follow.
         const std::uintptr_t ahead =
             std::uintptr_t(values + place.row) + (3 * fold + 4 * place.column) * sizeof(S);
         CORF_UNROLL
         for (std::size_t byte = 0; byte < 4 * L * sizeof(S); byte += 64)
             __builtin_prefetch((const void*)(ahead + byte), 1);
+    }
+
+    // Fills vectors [begin, end) with the images that each call of next(images) gives, and returns their
+    // range. Without a fold, only the first image counts.
+    template <class S, class Next>
+    CORF_INLINE Range<T> fill(Index begin, Index end, S* values, Next next) const {
+        const Grid grid = *this;  // Stores cannot change a copy, so it stays in registers.
+        Range<T> range;
+        Vec<T> images[4] = {};
+        for (Index vector = begin; !grid.fold && vector < end; ++vector) {
+            next(images);
+            range.add(images[0]);
+            store(values + vector * L, images[0], 0, grid.at(0, vector * L).lanes);
+        }
+        Place place = grid.place(begin);
+        for (Index left = grid.fold ? end - begin : 0; left > 0;) {
+            next(images);
+            grid.write(place, images, values, range);
+            const Index inner = std::clamp<Index>(grid.quarter / L - place.column / L - 1, 0, --left);
+            for (const Index last = place.column + inner * L; place.column < last;) {
+                place.column += L;
+                next(images);
+                grid.template write<true>(place, images, values, range);
+            }
+            place = grid.next(place), left -= inner;
+        }
+        return {range.least, range.greatest};
     }
 
     // The transpose of `write` on a folded grid.
@@ -93,7 +116,7 @@ template <class T> struct Grid {
   private:
     // Columns j in [0, Q) give cells j and 2Q + j, and columns in (0, Q] give 2Q - j and 4Q - j, so that
     // every cell of the row is covered once.
-    template <class Visit> CORF_INLINE void for_images(Place place, Visit&& visit) const {
+    template <bool Inner = false, class Visit> CORF_INLINE void for_images(Place place, Visit&& visit) const {
         const Index ahead = place.row + place.column, behind = place.row - place.column - (L - 1);
         const auto all = [&](int open, int first, int last) CORF_INLINE_LAMBDA {
             visit(0, ahead, 0, open, false);
@@ -101,8 +124,8 @@ template <class T> struct Grid {
             visit(3, ahead + 2 * quarter, 0, open, false);
             visit(2, behind + 4 * quarter, first, last, true);
         };
-        if (place.column == 0 && L <= quarter) all(L, 0, L - 1);
-        else if (place.column + L <= quarter) all(L, 0, L);
+        if (!Inner && place.column == 0 && L <= quarter) all(L, 0, L - 1);
+        else if (Inner || place.column + L <= quarter) all(L, 0, L);
         else all(int(quarter - place.column), L - place.lanes, L - (place.column == 0));
     }
 };
@@ -118,8 +141,9 @@ template <class T> class Cells : public Points<T> {
   public:
     CORF_NOINLINE Cells(const Grid<T>& grid, Index chunk)
         : grid_(grid),
-          first_(grid.place(chunk * kChunk)),
-          used_(int(std::min<Index>(grid.vectors - chunk * kChunk, kChunk))) {
+          begin_(chunk * kChunk),
+          first_(grid.place(begin_)),
+          used_(int(std::min<Index>(grid.vectors - begin_, kChunk))) {
         this->vectors = int(round_up(used_, kUnroll));
         Vec<T> check{};
         for (int i = 0; i < 3; ++i) {
@@ -139,18 +163,16 @@ template <class T> class Cells : public Points<T> {
 
     // Stores the values that `parts` make into values [count], and adds them to `range`.
     template <class S> CORF_NOINLINE void write(const Strip<T>* parts, S* values, Range<T>& range) const {
-        const Grid<T> grid = grid_;
-        Range<T> seen = range;
-        Place place = first_;
-        for (int v = 0, used = used_; v < used; ++v, place = grid.next(place)) {
-            Vec<T> images[4] = {parts[0][v]};
-            if (grid.fold) {
+        const bool folded = grid_.fold;
+        int v = 0;
+        range.add(grid_.fill(begin_, begin_ + used_, values, [&](Vec<T>(&images)[4]) CORF_INLINE_LAMBDA {
+            images[0] = parts[0][v];
+            if (folded) {
                 images[1] = parts[1][v], images[2] = parts[2][v], images[3] = parts[3][v];
                 signed_sums(images);
             }
-            grid.write(place, images, values, seen);
-        }
-        range = seen;
+            ++v;
+        }));
     }
 
     // The transpose of `write`.
@@ -177,6 +199,7 @@ template <class T> class Cells : public Points<T> {
 
   private:
     const Grid<T>& grid_;
+    Index begin_;
     Place first_;
     int used_;
 };

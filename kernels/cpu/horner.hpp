@@ -100,23 +100,18 @@ class HornerScan {
 
     template <int Top> CORF_NOINLINE Range<float> scan_span(Span span, const float* c, float* values) const {
         constexpr int S = 2 * Top + 1, kSines = Top + 1;
-        const Grid<float> grid = grid_;
         const Phasor<V>* phasors = phasors_ + 2 * span.begin;
-        Range<float> range;
-        Place place = grid.place(span.begin);
-        for (Index left = span.end - span.begin; left > 0; --left, phasors += 2, place = grid.next(place)) {
-            const Phasor<V> x = phasors[0], y = phasors[1];
+        return grid_.fill(span.begin, span.end, values, [&](V(&images)[4]) CORF_INLINE_LAMBDA {
+            const Phasor<V> x = *phasors++, y = *phasors++;
             const V even = horner<Top + 1, Top + 1, S>(c, x.cos, y.cos);
             const V odd_x = horner<Top, Top + 1, S>(c + kSines, x.cos, y.cos);
             const V odd_y = horner<Top + 1, Top, S>(c + kSines * S, x.cos, y.cos);
             const V odd_both = horner<Top, Top, S>(c + kSines * S + kSines, x.cos, y.cos);
             const V right = even + x.sin * odd_x, right_odd = odd_y + x.sin * odd_both;
-            const V left_even = even - x.sin * odd_x, left_odd = odd_y - x.sin * odd_both;
-            const V images[4] = {right + y.sin * right_odd, left_even + y.sin * left_odd,
-                                 right - y.sin * right_odd, left_even - y.sin * left_odd};
-            grid.write(place, images, values, range);
-        }
-        return range;
+            const V left = even - x.sin * odd_x, left_odd = odd_y - x.sin * odd_both;
+            images[0] = right + y.sin * right_odd, images[1] = left + y.sin * left_odd;
+            images[2] = right - y.sin * right_odd, images[3] = left - y.sin * left_odd;
+        });
     }
 
     const Grid<float>& grid_;

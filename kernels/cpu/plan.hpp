@@ -67,7 +67,6 @@ template <class IoType, class Real, template <class> class BasisOf> struct Plan 
     Index features, cell_group, arrival_group;
     int threads;
 
-  private:
     static Basis make_basis(const RenderJob& job) {
         if constexpr (kRegular) return Basis(job, 1);
         else return Basis(job);

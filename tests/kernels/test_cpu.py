@@ -67,28 +67,6 @@ def test_a_spectrum_does_not_depend_on_its_neighbours():
     assert torch.equal(render(directions, powers), torch.stack([render(directions, row) for row in powers]))
 
 
-@pytest.mark.parametrize("array", [AntennaArray.rectangular(), IRREGULAR])
-def test_peaks_that_tie_in_float32_give_the_float64_gradient(array):
-    # Each spectrum has two sources whose powers put the two peaks within rounding of each other.
-    cells = uniform(40, 3).double() - torch.tensor([0.5, 0.5, 0])
-    directions, floor = torch.cat([cells[:2], uniform(30, 3) - 0.5]).float(), torch.full((30,), 0.02)
-    alone = render(directions.double(), torch.eye(32).double(), array=array, grid=cells[:2], normalize=False)
-    lead = alone[:, 0] ** 2 - alone[:, 1] ** 2
-    balanced = -(lead[0] + lead[2:] @ floor.double()) / lead[1]
-    powers = torch.cat([torch.ones(1), balanced.float()[None], floor]).repeat(9, 1)
-    powers[:, 1] *= 1 + 1.2e-7 * torch.arange(-4, 5)
-
-    def gradient(dtype):
-        leaf = powers.to(dtype).requires_grad_()
-        spectra = render(directions.to(dtype), leaf, array=array, grid=cells)
-        assert spectra[:, :2].min() > 1 - 1e-5
-        return torch.autograd.grad(spectra.sum(), leaf)[0]
-
-    expected = gradient(torch.float64)
-    assert (expected[0] - expected[-1]).norm() > 0.1 * expected[0].norm()
-    assert (gradient(torch.float32) - expected).norm() < 1e-4 * expected.norm()
-
-
 def test_python_threads_can_render_at_once():
     directions, powers = uniform(500, 3) - 0.5, uniform(8, 6, 500)
     with ThreadPoolExecutor(4) as pool:

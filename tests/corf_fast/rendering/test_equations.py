@@ -89,6 +89,16 @@ def test_dense_arrivals_on_small_square_arrays(check, arrivals, grids, side):
         )
 
 
+def test_extremes_that_tie_in_float32(renderer, equations, differentiate, relative_error, arrivals, geometry):
+    # These cells are so close that several round alike, and the gradient depends on which one wins.
+    settings = {"array": geometry["array"], "grid": AngularGrid([1, 85], torch.arange(1440) / 4)}
+    inputs = arrivals(1000, (32,))[:2]
+    actual, expected = (
+        differentiate(partial(s.render, **settings), *inputs)[1][1] for s in (renderer, equations)
+    )
+    assert max(map(relative_error, actual, expected)) < 1e-4
+
+
 def test_a_large_array(check, arrivals, grids):
     check(
         "render_with_variance", *arrivals(50), array=AntennaArray.rectangular(12, 9), grid=grids["symmetric"]
