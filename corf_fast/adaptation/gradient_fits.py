@@ -20,6 +20,10 @@ _ELEMENT_RATE = 5e-3
 Fitted = tuple[AdaptedField, int]
 
 
+def _calibration_of(field: AdaptedField) -> Calibration:
+    return field.calibration or Calibration(field.array, torch.zeros(3))
+
+
 def _predictor(field: AdaptedField, task: Task) -> Callable[[Batch], Tensor]:
     field = replace(field, feed_forward=field.feed_forward.with_grid(task.measurements.grid))
 
@@ -34,12 +38,11 @@ def _predictor(field: AdaptedField, task: Task) -> Callable[[Batch], Tensor]:
 def fit_geometry(field: AdaptedField, task: Task, schedule: Schedule) -> Fitted:
     """A rotation and two scalings. Whether the spectra were scanned with them is tried both ways."""
     along_axes = (field.array.positions.diff(dim=0)[:1, :2].abs() < 1e-9).any()
-    fits = []
+    start, fits = _calibration_of(field), []
     for scanned_truly, turned_first in product((True, False), (False,) if along_axes else (False, True)):
-        geometry = torch.zeros(3)
-        candidate = replace(
-            field, calibration=Calibration(field.array, geometry, scanned_truly, turned_first)
-        )
+        geometry = start.geometry.clone()
+        calibration = Calibration(field.array, geometry, scanned_truly, turned_first, start.elements)
+        candidate = replace(field, calibration=calibration)
         groups = [([geometry], _GEOMETRY_RATE)]
         fits.append(
             (
@@ -52,7 +55,7 @@ def fit_geometry(field: AdaptedField, task: Task, schedule: Schedule) -> Fitted:
 
 def fit_elements(field: AdaptedField, task: Task, schedule: Schedule) -> Fitted:
     """Each element's gain, shift and angular response, on top of any calibration that the field has."""
-    start = field.calibration or Calibration(field.array, torch.zeros(3))
+    start = _calibration_of(field)
     elements = (
         torch.zeros(len(field.array), ELEMENT_PARAMETERS)
         if start.elements is None

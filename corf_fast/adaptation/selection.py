@@ -24,8 +24,9 @@ from corf_fast.scene import Scene
 
 LEAST_REFERENCES = 4
 _LEAST_FOR_GRADIENTS = 8
-# A part is kept if it gains this many dB, and `_SURE` standard errors. A wrong geometry would mislead the
-# search for planes, so calibration has more to prove.
+_LEAST_SPREAD_DEG = 8.0
+# A part is kept if it gains this many dB, and `_SURE` standard errors, or more from few references. A wrong
+# geometry would mislead the search for planes, so calibration has more to prove.
 _WORTHWHILE_DB = 0.1
 _WORTHWHILE_CALIBRATION_DB = 0.3
 _SURE = 2.0
@@ -72,6 +73,17 @@ class Selection:
 
     def automatic(self) -> None:
         """Try everything that could help."""
+        bearings = self._arrivals.direct_directions
+        spread = math.degrees(float((bearings - bearings.mean(0)).square().sum(1).mean().sqrt()))
+        if spread >= _LEAST_SPREAD_DEG:
+            self._room_wide()
+        else:
+            reason = f"the references lie about {spread:.0f}° from one bearing, and say little of any other"
+            self._notes.append(f"calibration, coherent, power: not tried: {reason}")
+        self.local(forced=False)
+
+    def _room_wide(self) -> None:
+        """The parts that change the prediction everywhere."""
         uncalibrated = self._start.field.calibration is None
         if uncalibrated:
             self._by_gradient("calibrate-geometry", lambda f, task: fit_geometry(f, task, _SHORT_GEOMETRY))
@@ -88,7 +100,6 @@ class Selection:
             self._by_gradient("power-offsets", lambda f, task: fit_power(f, task, _SHORT_OFFSETS))
         if planes is not None:
             self._consider_planes(planes, forced=False)
-        self.local(forced=False)
 
     def coherent(self) -> None:
         """Add the planes, whatever they gain."""
@@ -146,7 +157,7 @@ class Selection:
 
     def _judge(self, name: str, gains: Tensor, least: float, forced: bool = False) -> bool:
         mean, error = float(gains.mean()), float(gains.std()) / math.sqrt(len(gains))
-        kept = forced or mean > max(least, _SURE * error)
+        kept = forced or mean > max(least, _SURE * (1 + 4 / len(gains)) * error)
         self._notes.append(f"{name}: {mean:+.2f} ± {error:.2f} dB, {'kept' if kept else 'dropped'}")
         return kept
 

@@ -100,6 +100,14 @@ def test_says_what_it_could_not_do(small_model, turned_room, change, reason):
             adapt(field, room, method)
 
 
+def test_one_cluster_of_references_changes_nothing_far_from_it(small_model, patch):
+    field, far = small_model.condition(patch), torch.tensor([[2.0, 1.0, 1.5], [5.5, 0.5, 2.0]])
+    adapted = adapt(field, patch)
+    assert adapted.report.chosen == ("local",)
+    assert "from one bearing" in str(adapted.report)
+    torch.testing.assert_close(adapted(far), field(far))
+
+
 def test_few_references_skip_what_needs_more(small_model, turned_room):
     room = turned_room.with_references(5)
     report = str(adapt(small_model.condition(room), room).report)
@@ -129,5 +137,5 @@ def test_wrong_arguments_are_named(small_model, turned_room, automatic):
 
 def test_real_measurements_are_interpolated_as_well_as_by_a_plain_gaussian_process(nerf2_folder):
     scene = load_scene(nerf2_folder).with_references(96)
-    adapted = adapt(CoRF.pretrained().condition(scene), scene, "local")
+    adapted = adapt(CoRF.pretrained().condition(scene), scene)
     assert score_predictor(adapted, scene, scene.test).mean()["psnr"] > 28.7
