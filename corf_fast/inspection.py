@@ -102,7 +102,7 @@ def _check_pixels(scene: Scene, doubts: list[str]) -> str:
     elif stated.fit_db < conventions.GOOD_FIT_DB:
         doubts.append(
             f"No grid or frequency fits the pixels ({best.fit_db:.1f} dB at best). They may come from "
-            "another array, or be power, decibels or MUSIC values rather than Bartlett amplitudes."
+            "another array, or be power, decibels, MUSIC values or averages rather than Bartlett amplitudes."
         )
     return f"{stated.fit_db:.1f} dB as read; the best found is {best.fit_db:.1f} dB, for {best}"
 

@@ -1,12 +1,13 @@
 """`corf-fast convert`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from corf_fast.cli.options import PATH, Numbers, bits_option, overwrite_option
-from corf_fast.cli.output import check_scene_output, echo_notes
+from corf_fast.cli.output import check_scene_output, counted, echo_notes
 from corf_fast.cli.receiver import ReceiverChoice, receiver_options
 from corf_fast.formats import save_scene
 from corf_fast.formats.samples import KINDS, SIGNS
@@ -54,5 +55,5 @@ def command(
     if test_fraction:
         scene = scene.with_held_out(test_fraction)
     echo_notes(scene)
-    save_scene(scene, out, bits=bits, overwrite=overwrite)
-    click.echo(f"Wrote {len(scene):,} measurements to {out}. Check them with: corf-fast inspect {out}")
+    save_scene(replace(scene, name=out.stem), out, bits=bits, overwrite=overwrite)
+    click.echo(f"Wrote {counted(len(scene), 'measurement')} to {out}. Check it with: corf-fast inspect {out}")

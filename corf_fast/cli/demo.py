@@ -7,7 +7,14 @@ from pathlib import Path
 import click
 
 from corf_fast.cli.options import PATH, FieldChoice, overwrite_option
-from corf_fast.cli.output import check_picture, check_scene_output, echo_scores, is_signed, save_picture
+from corf_fast.cli.output import (
+    check_picture,
+    check_scene_output,
+    counted,
+    echo_scores,
+    is_signed,
+    save_picture,
+)
 from corf_fast.formats import load_scene, save_scene
 
 _SIGNATURE = "corf-fast demo"
@@ -53,7 +60,7 @@ def command(out: Path, references: int, method: str, save_room: Path | None, ove
     click.echo(
         f"Synthesized {len(queries)} held-out spectra feed-forward on the {backend} "
         f"in {min(seconds) * 1e3:.1f} ms: {min(seconds) / len(queries) * 1e6:.0f} µs each "
-        f"({threads} thread{'s' * (threads > 1)}, best of {_TIMED_RUNS}).\n"
+        f"({counted(threads, 'thread')}, best of {_TIMED_RUNS}).\n"
     )
     echo_scores(fields.mean_scores(scene, built))
     click.echo()

@@ -8,7 +8,7 @@ import click
 
 from corf_fast import atomic
 from corf_fast.cli.options import PATH, FieldChoice, field_options, overwrite_option, scene_argument
-from corf_fast.cli.output import echo_scores
+from corf_fast.cli.output import counted, echo_scores
 
 
 @click.command("evaluate")
@@ -29,7 +29,8 @@ def command(scene_path: Path, choice: FieldChoice, json_path: Path | None, overw
     scene = fields.limit_references(fields.with_test_split(scene), choice)
     means = fields.mean_scores(scene, fields.build_fields(scene, choice, overwrite=overwrite))
     counts = {"references": len(scene.reference), "queries": len(scene.test)}
-    click.echo(f"\n{scene.name}: {counts['queries']} test spectra from {counts['references']} references")
+    tests = counted(len(scene.test), "test spectrum", "test spectra")
+    click.echo(f"\n{scene.name}: {tests} from {counted(len(scene.reference), 'reference')}")
     echo_scores(means)
     if json_path is not None:
         # JSON has no infinity, which is the PSNR of an exact copy.

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from corf_fast.cli.options import PATH, bits_option, overwrite_option, scene_argument
-from corf_fast.cli.output import check_scene_output, echo_notes
+from corf_fast.cli.output import check_scene_output, counted, echo_notes
 from corf_fast.formats import load_scene, save_scene
 
 
@@ -22,4 +22,4 @@ def command(scene_path: Path, out: Path, bits: int, overwrite: bool) -> None:
     scene = load_scene(scene_path)
     echo_notes(scene)
     save_scene(scene, out, bits=bits, overwrite=overwrite)
-    click.echo(f"Wrote {len(scene):,} spectra to {out}")
+    click.echo(f"Wrote {counted(len(scene), 'spectrum', 'spectra')} to {out}")

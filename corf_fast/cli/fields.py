@@ -15,7 +15,7 @@ from corf_fast.adaptation import METHODS, AdaptedField, Calibration, adapt
 from corf_fast.adaptation.methods import receiver_mismatch
 from corf_fast.beams import SpectrumField
 from corf_fast.cli.options import FieldChoice
-from corf_fast.cli.output import echo_notes
+from corf_fast.cli.output import counted, echo_notes
 from corf_fast.formats import load_scene
 from corf_fast.inspection import placement_doubts
 from corf_fast.metrics import score_predictor
@@ -51,9 +51,7 @@ def with_test_split(scene: Scene) -> Scene:
     if len(scene.test):
         return scene
     scene = scene.with_held_out(0.2)
-    click.echo(
-        f"note: The scene has no test split, so {len(scene.test)} references, drawn at random, are held out."
-    )
+    click.echo(f"note: The scene has no test split; held out {counted(len(scene.test), 'random reference')}.")
     return scene
 
 
@@ -78,8 +76,9 @@ def build_fields(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> dict[
         calibration = None if choice.calibration is None else Calibration.load(choice.calibration)
         started = time.perf_counter()
         fields[FEED_FORWARD] = field = model.condition(scene)
+        seconds = time.perf_counter() - started
         click.echo(
-            f"Conditioned on {len(scene.reference)} references in {time.perf_counter() - started:.2f} s."
+            f"Conditioned on a room of {counted(len(scene.reference), 'reference')} in {seconds:.2f} s."
         )
         method = choice.adapt or "auto"
         if method == "none" and not (calibration or choice.save_field or choice.save_calibration):
@@ -88,14 +87,14 @@ def build_fields(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> dict[
         fields[f"CoRF, --adapt {method}"] = adapted
     click.echo(str(adapted.report))
 
-    if choice.save_field is not None:
-        adapted.save(choice.save_field, overwrite=overwrite)
-        click.echo(f"Wrote {choice.save_field}")
     if choice.save_calibration is not None:
         if adapted.calibration is None:
             raise ValueError("there is no calibration to save; fit one with an --adapt calibrate-... method")
         adapted.calibration.save(choice.save_calibration, overwrite=overwrite)
         click.echo(f"Wrote {choice.save_calibration}")
+    if choice.save_field is not None:
+        adapted.save(choice.save_field, overwrite=overwrite)
+        click.echo(f"Wrote {choice.save_field}")
     return fields
 
 

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
 
+def counted(count: int, one: str, several: str | None = None) -> str:
+    """A count with its noun: "1 spectrum", "2,000 spectra"."""
+    return f"{count:,} {one if count == 1 else several or one + 's'}"
+
+
 def echo_notes(scene: "Scene") -> None:
     """Say what the reader decided for itself."""
     for note in scene.notes:

@@ -13,7 +13,7 @@ from corf_fast.cli.options import (
     overwrite_option,
     scene_argument,
 )
-from corf_fast.cli.output import check_scene_output
+from corf_fast.cli.output import check_scene_output, counted
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -59,4 +59,4 @@ def command(
         write_predictions(predict, queries, scene.grid, out, overwrite=overwrite)
     else:
         save_scene(scene.with_predictions(field, queries), out, bits=bits)
-    click.echo(f"Wrote {len(queries):,} {'spectrum' if len(queries) == 1 else 'spectra'} to {out}")
+    click.echo(f"Wrote {counted(len(queries), 'spectrum', 'spectra')} to {out}")

@@ -179,5 +179,5 @@ def _choose_sign(
                 f"Chose the phase sign {sign}: it puts {ratio:.1f} times the power on the direct paths."
             )
             return sign
-    notes.append("Assumed the phase sign minus, exp(-j 2π d/λ): the positions cannot tell. NeRF² has plus.")
+    notes.append("Assumed the phase sign minus, exp(-j 2π d/λ), unchecked; state it if yours is plus.")
     return "minus"

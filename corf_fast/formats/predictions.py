@@ -3,9 +3,12 @@
 import errno
 import math
 import shutil
+import struct
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import torch
@@ -18,7 +21,8 @@ from corf_fast.progress import progress_in_batches
 from corf_fast.spectra import batch_size
 
 VERSION = 1
-_MAX_AXIS_BYTES = 2**16
+_MAX_AXIS_BYTES = 8 * limits.MAX_PIXELS + 2**10
+_LOCAL_HEADER_BYTES = 30
 
 
 def write_predictions(
@@ -66,7 +70,7 @@ def read_prediction(path: Path, row: int) -> tuple[Tensor, AngularGrid]:
                 grid = AngularGrid(
                     _small_array(archive, "elevation_deg"), _small_array(archive, "azimuth_deg")
                 )
-                with archive.open("spectra.npy") as stream:
+                with _stored_member(path, archive.getinfo("spectra.npy")) as stream:
                     np.lib.format.read_magic(stream)
                     shape, transposed, dtype = np.lib.format.read_array_header_1_0(stream)
                     if shape[1:] != grid.shape or transposed or dtype != "<f4":
@@ -75,11 +79,21 @@ def read_prediction(path: Path, row: int) -> tuple[Tensor, AngularGrid]:
                         size = 4 * math.prod(grid.shape)
                         stream.seek(row * size, 1)
                         return torch.tensor(np.frombuffer(stream.read(size), dtype).reshape(grid.shape)), grid
-    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError):
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, struct.error):
         raise ValueError(f"{path} was not written by `corf-fast synthesize`, or is truncated") from None
     if version != VERSION:
         raise limits.newer_format(path, "predictions", version, VERSION)
     raise ValueError(f"{path} holds {shape[0]} spectra, so there is no number {row + 1}")
+
+
+@contextmanager
+def _stored_member(path: Path, member: zipfile.ZipInfo) -> Iterator[BinaryIO]:
+    """The file at an uncompressed member's first byte. Seeking through `zipfile` reads all that it passes."""
+    with path.open("rb") as file:
+        file.seek(member.header_offset + _LOCAL_HEADER_BYTES - 4)
+        name_and_extra = struct.unpack("<HH", file.read(4))
+        file.seek(sum(name_and_extra), 1)
+        yield file
 
 
 def _small_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -25,6 +25,7 @@ Line = tuple[int, str]
 
 _SAMPLE_CHARACTERS = 20_000
 _COMMENT = ("#", "%", "//")
+_REMARK = re.compile(r"(?<=\d) ++# .*")
 _MISSING = {"na", "n/a", "#n/a", "null", "none", "?", "#value!", "#div/0!", "#ref!", "#num!"}
 _INDEX_WORDS = {"#", "id", "idx", "index", "no", "nr", "number", "row", "unnamed"}
 _INDEX_WORDS |= {"file", "filename", "frame", "image", "point", "sample", "spectrum"}
@@ -103,10 +104,11 @@ class Table:
         return numbers if len(numbers) == len(matches) else None
 
     def counts_rows(self, column: int) -> bool:
-        """Whether a column goes up in steps of one from 0 or 1, written as whole numbers."""
+        """Whether a column goes up in steps of one from 0 or 1. One row shows that only as "0" or "1"."""
         cells = self.column(column)
-        start = 0 if not cells[0].strip("0") else 1
-        return all(c.isdecimal() and c.lstrip("0") == str(n).lstrip("0") for n, c in enumerate(cells, start))
+        numbers = list(map(parse_number, cells))
+        counts = any(numbers == list(range(start, start + len(cells))) for start in (0, 1))
+        return counts and (len(cells) > 1 or cells[0].isdecimal())
 
     def _number(self, line: int, column: int, cell: str) -> float | complex:
         value = parse_number(cell)
@@ -194,7 +196,7 @@ def _filled_lines(path: Path, text: str) -> list[Line]:
         if len(line) > limits.MAX_LINE_CHARACTERS:
             raise ValueError(f"{path}, line {n}: longer than the limit of {limits.MAX_LINE_CHARACTERS:,}")
         if line.strip(' \t,;|"'):
-            lines.append((n, line.replace("\r", " ")))
+            lines.append((n, _REMARK.sub("", line.replace("\r", " "))))
         n += 1 + line.count("\r")
     return lines
 

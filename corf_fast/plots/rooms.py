@@ -7,6 +7,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
+from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
 from corf_fast import beams
@@ -20,6 +21,9 @@ from corf_fast.spectra import batch_size
 _MAP_CELLS = 48
 _MAX_DOTS = 5000
 _MAX_NUMBERED_BEAMS = 100
+# A region gets its beam's number if some cell lies this many cells inside it.
+_LABELLED_DEPTH = 2
+_LUMINANCE = np.array([0.3, 0.59, 0.11])
 
 
 def _draw_receiver(axes: Axes, receiver: Pose, shown: list[int]) -> None:
@@ -52,6 +56,11 @@ def _beam_colours(directions: Tensor) -> np.ndarray:
     )
 
 
+def _number_beam(axes: Axes, x: float, y: float, beam: int, colours: np.ndarray) -> None:
+    ink = "black" if colours[beam] @ _LUMINANCE > 0.45 else "white"
+    axes.text(x, y, str(beam), ha="center", va="center", fontsize=7, color=ink)
+
+
 @torch.no_grad()
 def plot_beam_map(
     field: beams.SpectrumField, scene: Scene, *, height: float | None = None, codebook: Any = None
@@ -81,7 +90,13 @@ def plot_beam_map(
     figure = Figure(figsize=(14, 4.6), layout="constrained")
     key, beam_axes, doubt_axes = figure.subplots(1, 3, width_ratios=[2, 3, 3])
     placing: dict[str, Any] = {"origin": "lower", "extent": torch.stack([low, high]).T[:2].flatten().tolist()}
-    beam_axes.imshow(colours[torch.cat(best).numpy()].reshape(len(y), len(x), 3), **placing)
+    chosen = torch.cat(best).numpy().reshape(len(y), len(x))
+    beam_axes.imshow(colours[chosen], **placing)
+    for beam in np.unique(chosen):
+        depth = distance_transform_edt(np.pad(chosen == beam, 1))[1:-1, 1:-1]
+        if depth.max() >= _LABELLED_DEPTH:
+            row, column = divmod(int(depth.argmax()), len(x))
+            _number_beam(beam_axes, float(x[column]), float(y[row]), beam, colours)
     image = doubt_axes.imshow(torch.cat(uncertainty).numpy().reshape(len(y), -1), cmap="magma", **placing)
     figure.colorbar(image, label="mean predicted variance", shrink=0.8)
     beam_axes.set_title(f"best of {len(cells)} beams at z = {height:.2f} m")
@@ -96,7 +111,7 @@ def plot_beam_map(
 
     key.scatter(*directions[:, :2].numpy().T, c=colours, s=min(260, 17_000 / len(cells)), edgecolors="grey")
     for beam, (u, v, _) in enumerate(directions.tolist() if len(cells) <= _MAX_NUMBERED_BEAMS else []):
-        key.text(u, v, str(beam), ha="center", va="center", fontsize=7)
+        _number_beam(key, u, v, beam, colours)
     key.set(title="codebook", xlabel="direction cosine x", ylabel="direction cosine y", aspect="equal")
     key.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1))
     return figure

@@ -14,7 +14,7 @@ from corf_fast import AntennaArray, baselines, load_scene
 def test_convert_phases_of_a_turned_array(run_cli, lab, way):
     array, positions = AntennaArray.rectangular(3, 2, 0.06, 2.4e9), lab.positions[:10]
     np.savetxt("phases.csv", -array.steering(lab.receiver.to_array(positions)).angle().rad2deg().numpy())
-    np.savetxt("positions.txt", positions.numpy())
+    np.savetxt("tx.txt", positions.numpy())
     np.savetxt("elements.csv", array.positions.numpy() * 1000, header="x(mm) y(mm) z(mm)")
     pose, layout, out = {
         "--quaternion": (lab.receiver.quaternion, "3x2 --spacing 0.06", "room"),
@@ -22,7 +22,7 @@ def test_convert_phases_of_a_turned_array(run_cli, lab, way):
         "--look-at": ([3, 3, 1], "3x2 --spacing 0.06", "room.corf"),
     }[way]
     output = run_cli(
-        *f"convert phases.csv --positions positions.txt --kind degrees --out {out} --test-fraction 0.2".split(),
+        *f"convert phases.csv --positions tx.txt --kind degrees --out {out} --test-fraction 0.2".split(),
         *f"--array {layout} --frequency 2.4GHz --receiver 0.4,0.7,2.2".split(),
         *(way, ",".join(map(str, pose))),
     )
