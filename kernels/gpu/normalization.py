@@ -35,6 +35,29 @@ def upstream(result: RenderResult, grad_spectrum: Tensor | None, grad_variance: 
     return Upstream(*result, first, second, *(int(gradient is not None) for gradient in given))
 
 
+@triton.jit
+def load_extremes(
+    extremes: tl.tensor, row: tl.tensor, live: tl.tensor, parts: tl.tensor, WIDTH: tl.constexpr
+) -> tuple[tl.tensor, ...]:
+    """Each row's minimum and maximum, their origin, and the range: 0 if flat, NaN if bad. All [rows, 1]."""
+    REAL: tl.constexpr = extremes.dtype.element_ty
+    ROWS: tl.constexpr = row.shape[0]
+    lows, highs = tl.full((ROWS, WIDTH), float("inf"), REAL), tl.full((ROWS, WIDTH), float("-inf"), REAL)
+    for first_part in range(0, parts, WIDTH):
+        part = (first_part + tl.arange(0, WIDTH))[None, :]
+        pointers = extremes + (row * parts + part) * 3
+        found = live & (part < parts)
+        lows = tl.minimum(lows, tl.load(pointers, found, float("inf")))
+        highs = tl.maximum(highs, tl.load(pointers + 1, found, float("-inf")))
+    low, high = tl.min(lows, 1)[:, None], tl.max(highs, 1)[:, None]
+    # The scan made a copy of the origin, because one program overwrites the state's while others start.
+    origin = tl.load(extremes + row * parts * 3 + 2, live, 0.0)
+    FLAT: tl.constexpr = _FLAT_64 if tl.float64 == REAL else _FLAT_32
+    extent = tl.where(high - low > (origin + high) * FLAT, high - low, 0.0)
+    extent = tl.where(high < float("inf"), extent, float("nan"))
+    return low, high, origin, extent
+
+
 @kernel(warps=4)
 def _normalize(
     first: tl.int64, spectrum: tl.tensor, variance: tl.tensor, state: tl.tensor, extremes: tl.tensor,
@@ -45,19 +68,7 @@ def _normalize(
     REAL: tl.constexpr = spectrum.dtype.element_ty
     row_tile, part, _ = program_index(first, 1, parts)
     row = (row_tile * ROWS + tl.arange(0, ROWS))[:, None]
-    lows, highs = tl.full((ROWS, CELLS), float("inf"), REAL), tl.full((ROWS, CELLS), float("-inf"), REAL)
-    for first_part in range(0, scanned_parts, CELLS):
-        scanned = (first_part + tl.arange(0, CELLS))[None, :]
-        pointers = extremes + (row * scanned_parts + scanned) * 3
-        found = (row < batch) & (scanned < scanned_parts)
-        lows = tl.minimum(lows, tl.load(pointers, found, float("inf")))
-        highs = tl.maximum(highs, tl.load(pointers + 1, found, float("-inf")))
-    low, high = tl.min(lows, 1)[:, None], tl.max(highs, 1)[:, None]
-    # The scan made a copy of the origin, because one of the programs here overwrites it in the state.
-    origin = tl.load(extremes + row * scanned_parts * 3 + 2, row < batch, 0.0)
-    FLAT: tl.constexpr = _FLAT_64 if tl.float64 == REAL else _FLAT_32
-    extent = tl.where(high - low > (origin + high) * FLAT, high - low, 0.0)
-    extent = tl.where(high < float("inf"), extent, float("nan"))
+    low, high, origin, extent = load_extremes(extremes, row, row < batch, scanned_parts, CELLS)
     if part == 0:
         tl.store(state + row * COLUMNS + LOW, origin.to(tl.float64) + low, row < batch)
         tl.store(state + row * COLUMNS + EXTENT, extent, row < batch)
@@ -68,10 +79,9 @@ def _normalize(
         at, mask = row * cell_count + cell, (row < batch) & (cell < cell_count)
         amplitude = tl.load(spectrum + at, mask, 0.0)
         scaled = (amplitude - low) * stretch
-        # The reciprocal is rounded, and the backward pass knows the peak by its being exactly 1.
-        tl.store(
-            spectrum + at, tl.where(((amplitude == high) & (extent > 0)) | (scaled > 1), 1.0, scaled), mask
-        )
+        # The product is rounded, and the backward pass knows the peak by its being exactly 1.
+        scaled = tl.where(scaled >= 1, 1 - 2**-53 if tl.float64 == REAL else 1 - 2**-24, scaled)
+        tl.store(spectrum + at, tl.where((amplitude == high) & (extent > 0), 1.0, scaled), mask)
         if has_variance != 0:
             tl.store(variance + at, tl.load(variance + at, mask, 0.0) * stretch * stretch, mask)
 

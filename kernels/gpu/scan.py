@@ -6,6 +6,7 @@ only its doubtful cells take that result, so that a cell's precision never depen
 The loops over cells hoist nothing, because each precision's invariants would hold registers during the other.
 """
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -23,6 +24,7 @@ from corf_fast.kernels.gpu.normalization import Upstream, load_extreme_gradients
 from corf_fast.kernels.gpu.series import Series, store_terms
 from corf_fast.kernels.gpu.state import COLUMNS, LOW, SPREAD_FLOOR, TRUSTED
 from corf_fast.kernels.gpu.steering import Vectors, cast_vectors, channel_factor, dot, load_vectors, phasors
+from corf_fast.kernels.gpu.ties import break_ties
 from corf_fast.kernels.job import NULL_FLOOR, RenderJob, RenderResult
 
 _NULL_FLOOR = tl.constexpr(NULL_FLOOR)
@@ -171,6 +173,8 @@ def scan(job: RenderJob, lags: Lags, series: Series, result: RenderResult) -> Te
     _scan(
         programs * runs.parts, *series, *result, extremes, *cell_arguments(job), *lags, batch, *runs, **tiles
     )
+    if job.normalize and result.spectrum.dtype == torch.float32:
+        break_ties(job, lags, series, result.spectrum, extremes, runs)
     return extremes
 
 

@@ -138,6 +138,7 @@ def _collect(
     origin = tl.full((ROWS,), 0, tl.float64)
     if probe != 0:
         powers = tl.sum(probed, 1) * gain
+        powers = tl.where(powers == powers, powers, 0.0)
         peak = tl.max(powers, 1)
         spanned = peak - tl.min(powers, 1)
         flat = spanned < peak * _NEARLY_FLAT

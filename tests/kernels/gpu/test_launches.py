@@ -68,12 +68,12 @@ def backward(job, result):
 
 @pytest.mark.parametrize("batch", [1, 1024])
 @pytest.mark.parametrize("variance", [False, True])
-def test_each_pass_takes_four_launches(launches, batch, variance):
+def test_a_render_takes_five_launches_and_its_gradient_four(launches, batch, variance):
     job = full_job(batch, variance=variance)
     result = gpu.render_forward(job)
-    assert len(launches) == 4
+    assert len(launches) == 5
     backward(job, result)
-    assert len(launches) == 8
+    assert len(launches) == 9
 
 
 @pytest.mark.parametrize("nx", [4, 0])

@@ -148,6 +148,22 @@ def test_a_nearly_flat_spectrum_keeps_its_shape_and_gradient(triton_device, nx, 
     assert_agree(*(outputs_and_gradients(job, name) for name in ("triton", "torch")), torch.float32)
 
 
+def test_float64_decides_between_cells_that_tie_in_float32(triton_device):
+    job = make_job(triton_device, nx=2, size=4, count=3, cells=70)
+    spectrum, _ = render_job(job, "torch")
+    # Each extreme gets a copy, and a rival 1e-9 rad away, in other tiles than its own.
+    rivals = job.cells[:, [spectrum.argmin(), spectrum.argmax()]]
+    job = job._replace(cells=torch.cat([rivals + 1e-9, job.cells, rivals, rivals - 1e-9], 1))
+    expected, _ = render_job(
+        job._replace(directions=job.directions.double(), powers=job.powers.double()), "torch"
+    )
+    for job_cells in (slice(None), slice(2, -2)):
+        cut = job._replace(cells=job.cells[:, job_cells])
+        actual, truth = render_job(cut, "triton")[0], expected[:, job_cells]
+        assert torch.equal(actual == 0, truth - truth.min() < 1e-13)
+        assert torch.equal(actual == 1, truth.max() - truth < 1e-13)
+
+
 @pytest.mark.parametrize("wavelengths", [30, 3000])
 def test_long_baselines_keep_their_phase(triton_device, wavelengths):
     job = make_job(triton_device, nx=0, size=3, count=2)
