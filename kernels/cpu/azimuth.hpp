@@ -118,7 +118,7 @@ class AzimuthScan {
                 for (Index v = 0; v < samples.row_vectors; ++v) {
                     V images[4];
                     samples.read(samples.at((first + row) * samples_, v * L), coarse, images);
-                    signed_sums(images);
+                    fold_images(images);
                     std::copy_n(images, 4, parts + (v * kUnroll + row) * 4);
                 }
             }

@@ -31,33 +31,35 @@ template <class Plan> class BackwardSlab {
 
     void run() {
         element_terms_.zero();
-        plan_.for_each_group(rows_.count, plan_.cell_group,
+        const Index group = CellGradients<Plan>::fused(plan_, gradients_)
+                                ? std::min<Index>(plan_.arrival_group, 8)
+                                : plan_.cell_group;
+        plan_.for_each_group(rows_.count, group,
                              [&](Span span, int threads) { reduce_cells(span, threads); });
-        Io* const grad_directions = static_cast<Io*>(gradients_.directions);
-        if (gradients_.powers || grad_directions) {
-            distribute<T>(job_, plan_.basis, plan_.threads, rows_, power_terms_.data(),
-                          static_cast<const Io*>(job_.powers), static_cast<Io*>(gradients_.powers),
-                          grad_directions);
-        }
+        reach_arrivals(plan_.basis, power_terms_, job_.powers, gradients_.powers);
         if constexpr (Plan::kRegular) {
-            if (spreads_ && (gradients_.variances || grad_directions)) {
-                distribute<T>(job_, *plan_.fourth, plan_.threads, rows_, spread_terms_.data(),
-                              static_cast<const Io*>(job_.variances), static_cast<Io*>(gradients_.variances),
-                              grad_directions);
-            }
+            if (spreads_) reach_arrivals(*plan_.fourth, spread_terms_, job_.variances, gradients_.variances);
         }
         for (Index i = 0; gradients_.elements && i < rows_.count * job_.element_count * 3; ++i)
             gradients_.elements[i % (job_.element_count * 3)] += element_terms_[i];
     }
 
   private:
+    void reach_arrivals(const typename Plan::Basis& basis, const T* terms, const void* weights,
+                        void* grad_weights) const {
+        if (!grad_weights && !gradients_.directions) return;
+        plan_.with_fastest(basis, [&](const auto& fastest) {
+            distribute<T>(job_, fastest, plan_.threads, rows_, terms, static_cast<const Io*>(weights),
+                          static_cast<Io*>(grad_weights), static_cast<Io*>(gradients_.directions));
+        });
+    }
+
     void reduce_cells(Span span, int threads) const {
         const Rows rows = rows_.part(span);
-        const CellGradients<Plan> cells(plan_, gradients_, rows, threads);
         const Index size = plan_.basis.size();
         const int depth = gradients_.elements ? 4 : 1;
         Scratch<double> moments(rows.count * depth * size);
-        unscan<T>(plan_.basis, plan_.grid, threads, rows.count, cells.power.data(), depth, moments);
+        const CellGradients<Plan> cells(plan_, gradients_, rows, threads, depth, moments);
         for (int row = 0; row < rows.count; ++row) {
             const double scale = job_.state[rows[row]].scale;
             for (Index f = 0; f < depth * size; ++f) moments[row * depth * size + f] /= scale;
@@ -77,8 +79,15 @@ template <class Plan> class BackwardSlab {
     // Turns the cells' moments into the coefficients that `distribute` takes.
     template <class Basis> void keep(const Basis& basis, double* moments, T* terms) const {
         basis.apply_weights(moments);
-        std::copy_n(moments, basis.size(), terms);
-        for (int i = 0; i + 1 < layers_; ++i) basis.differentiate(moments, i, terms + (i + 1) * basis.size());
+        Scratch<double> layer(basis.size());
+        for (int i = 0; i < layers_; ++i, terms += basis.size()) {
+            if (i) basis.differentiate(moments, i - 1, layer);
+            else std::copy_n(moments, basis.size(), layer.data());
+            if constexpr (Plan::kRegular && !kIsDouble<T>) {
+                if (Monomials::serves(job_)) Monomials::convert(basis.top(), layer);
+            }
+            std::copy_n(layer.data(), basis.size(), terms);
+        }
     }
 
     void write_covariance_gradient(Index row, const double* moments) const {

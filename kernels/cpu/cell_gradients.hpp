@@ -1,6 +1,7 @@
-// From the gradients of a group's outputs to those of each cell's power, in units of 1 / scale, and of its
-// spread, in units of (factor / scale)². Amplitudes are recovered from the saved outputs, so nothing is
-// scanned twice.
+// From the gradients of a group's outputs to the moments of its cells' power gradients, in units of 1 /
+// scale, and to each cell's spread gradient, in units of (factor / scale)². Amplitudes are recovered from the
+// saved outputs, so nothing is scanned twice. The minimum's and the maximum's gradients need sums over all
+// cells, so they are added afterwards, which lets the outputs be read only once.
 #pragma once
 
 #include "plan.hpp"
@@ -12,137 +13,233 @@ template <class Plan> class CellGradients {
     using T = typename Plan::T;
 
   public:
-    CORF_NOINLINE CellGradients(const Plan& plan, const RenderGradients& gradients, Rows rows, int threads)
-        : power(rows.count * plan.job.cell_count),
-          spread(gradients.variance ? rows.count * plan.job.cell_count : 0),
+    // Whether the power gradients can go straight into the moments. Such spectra have no null.
+    static bool fused(const Plan& plan, const RenderGradients& gradients) {
+        return !kIsDouble<T> && plan.grid.fold && !plan.job.gain && gradients.spectrum && !gradients.variance;
+    }
+
+    // Writes moments [rows][layers][size].
+    CORF_NOINLINE CellGradients(const Plan& plan, const RenderGradients& gradients, Rows rows, int threads,
+                                int layers, double* moments)
+        : spread(gradients.variance ? rows.count * plan.job.cell_count : 0),
           plan_(plan),
           job_(plan.job),
           gradients_(gradients),
           rows_(rows),
           threads_(threads),
-          coefficients_(rows.count * plan.basis.size()) {
-        const Index cells = job_.cell_count, blocks = round_up(ceil_div(cells, 8192), 2);
-        const Index tasks = std::min<Index>(threads, blocks);
-        std::vector<Findings> findings(blocks);
-        for (int row = 0; row < rows.count; ++row) {
-            parallel_for(threads, tasks, [&](Index task) {
-                const Span span = share(blocks, tasks, task);
-                for (Index block = span.begin; block < span.end; ++block)
-                    weigh(rows[row], row * cells, share(cells, blocks, block), findings[block]);
-            });
-            if (job_.normalize) add_extremes(row, findings);
-        }
+          block_cells_(fused(plan, gradients) ? 0 : 4 * Run<T>::kPoints),
+          blocks_(block_cells_ ? ceil_div(job_.cell_count, block_cells_) : plan.grid.chunks()),
+          findings_(rows.count * blocks_) {
+        if (block_cells_) weigh_and_unscan(layers, moments);
+        else if constexpr (Plan::kRegular && !kIsDouble<T>) unscan_outputs(moments);
+        for (int row = 0; job_.normalize && row < rows.count; ++row)
+            add_extremes(row, layers, moments + row * layers * plan.basis.size());
     }
 
-    Scratch<T> power, spread;
+    Scratch<T> spread;
 
   private:
+    // Of one block of cells: Σ G and Σ G S + 2 G_v V over the outputs S and V, and bounds on S.
     struct Findings {
-        double plain, weighted;          // Σ G and Σ G S + 2 G_v V, over the outputs S and V.
-        std::vector<Index> extremes[2];  // The cells that may hold the minimum, and the maximum.
+        T plain, weighted, least, greatest;
     };
 
-    // How near to 0 and to 1 rounding may have put an output that is not the extreme. A minimum of 0 has no
-    // gradient.
-    static std::array<Io, 2> doubt(const Level& level, double factor) {
-        const double error = kIsDouble<T> ? 0 : 1e-6 * level.high * factor;
-        return {Io(level.low > 0 ? std::min(error * level.high / level.low, 1e-3) : -1), Io(1 - error)};
+    struct Tally {
+        Vec<T> plain{}, weighted{};
+        Range<T> range;
+
+        CORF_INLINE void add(Vec<T> output, Vec<T> gradient) {
+            plain += gradient, weighted += gradient * output;
+        }
+        Findings findings() const {
+            return {sum_lanes(plain), sum_lanes(weighted), range.low(), range.high()};
+        }
+    };
+
+    const Io* cells_of(const void* values, int row) const {
+        return values ? static_cast<const Io*>(values) + rows_[row] * job_.cell_count : nullptr;
     }
 
-    // Everything but the gradients of the minimum and the maximum, for which it gathers `findings`.
-    CORF_NOINLINE void weigh(Index row, Index place, Span span, Findings& findings) const {
-        const auto at = [&](const void* values) {
-            return values ? static_cast<const Io*>(values) + row * job_.cell_count : nullptr;
-        };
-        const Io *const spectrum = at(job_.spectrum), *const grad_spectrum = at(gradients_.spectrum);
-        const Io *const variance = at(job_.variance), *const grad_variance = at(gradients_.variance);
-        T *const powers = power + place, *const spreads = grad_variance ? spread + place : nullptr;
-        for (auto& cells : findings.extremes) cells.clear();
-        const Normalization output(job_, job_.state[row]);
+    void unscan_outputs(double* moments) const {
+        const Grid<T>& grid = plan_.grid;
+        const Index size = plan_.basis.size();
+        plan_.with_fastest(plan_.basis, [&](const auto& basis) {
+            const auto add = [&](Index chunk, Vec<T>* table, Vec<T>* sums) {
+                const Cells<T> cells(grid, chunk);
+                project_rows<T>(basis, cells, table, {0, rows_.count}, 4, 1, sums,
+                                [&](int row, Strip<T>* parts) {
+                                    findings_[row * blocks_ + chunk] = weigh_folded(row, cells, parts);
+                                });
+            };
+            sum_chunks<T>(basis.table_size(), threads_, grid.chunks(), rows_.count * size, moments, add);
+        });
+        for (int row = 0; Monomials::serves(job_) && row < rows_.count; ++row)
+            Monomials::convert<true>(plan_.basis.top(), moments + row * size);
+    }
+
+    // The gradient of a cell's power is G factor / 2S, where S = offset + output / factor.
+    CORF_NOINLINE Findings weigh_folded(int row, const Cells<T>& cells, Strip<T>* parts) const {
+        const T *const spectrum = cells_of(job_.spectrum, row), *const grad_spectrum =
+                                                                    cells_of(gradients_.spectrum, row);
+        const Normalization output(job_, job_.state[rows_[row]]);
+        const T slope = T(2 / (output.factor * output.factor)), offset = T(2 * output.offset / output.factor);
+        Tally tally;
+        cells.fold(parts, [&](const Grid<T>& grid, Place place, Vec<T>(&images)[4]) CORF_INLINE_LAMBDA {
+            Vec<T> values[4];
+            grid.read(place, spectrum, values, splat(T(0.5)));
+            grid.read(place, grad_spectrum, images);
+            for (const T* stream : {spectrum, grad_spectrum})
+                prefetch<4 * kLanes<T>>(stream, place.row + 3 * grid.fold + 4 * place.column);
+            CORF_UNROLL
+            for (int i = 0; i < 4; ++i) {
+                tally.add(values[i], images[i]), tally.range.add(values[i]);
+                images[i] /= offset + values[i] * slope;
+            }
+        });
+        return tally.findings();
+    }
+
+    void weigh_and_unscan(int layers, double* moments) const {
+        const Index cells = job_.cell_count, tasks = std::min<Index>(threads_, blocks_);
+        Scratch<T> powers(rows_.count * cells);
+        parallel_for(threads_, tasks, [&](Index task) {
+            const Span span = share(blocks_, tasks, task);
+            for (int row = 0; row < rows_.count; ++row) {
+                for (Index block = span.begin; block < span.end; ++block)
+                    findings_[row * blocks_ + block] = weigh(row, cells_in(block), powers + row * cells);
+            }
+        });
+        unscan<T>(plan_.basis, plan_.grid, threads_, rows_.count, powers.data(), layers, moments);
+    }
+
+    CORF_NOINLINE Findings weigh(int row, Span span, T* powers) const {
+        const Io *const spectrum = cells_of(job_.spectrum, row), *const grad_spectrum =
+                                                                     cells_of(gradients_.spectrum, row);
+        const Io *const variance = cells_of(job_.variance, row), *const grad_variance =
+                                                                     cells_of(gradients_.variance, row);
+        T* const spreads = grad_variance ? spread + row * job_.cell_count : nullptr;
+        const Normalization output(job_, job_.state[rows_[row]]);
+        Tally tally;
         if (!(output.factor > 0)) {
             for (T* values : {powers, spreads}) {
                 if (values) std::fill(values + span.begin, values + span.end, T(output.factor));
             }
-            return;
+            return tally.findings();
         }
-
-        // The half comes from dS/dP = g / 2S.
         const T half = T(output.factor / 2), offset = T(output.offset), extent = T(1 / output.factor);
         const T least = std::sqrt(kSmallest<T>);
         const double* const gains = job_.gain;
-        const auto [near_low, near_high] = doubt(job_.state[row], output.factor);
-        Vec<T> plain{}, weighted{};
-        const auto pass = [&](Index first, Index end, auto general) CORF_INLINE_LAMBDA {
-            Range<T> range;
-            for_vectors<T>(first, end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
-                const Vec<T> value = load<T>(spectrum + c, 0, lanes), amplitude = offset + value * extent;
-                Vec<T> reciprocal = inverse(amplitude);
-                if (general) reciprocal = amplitude > least ? reciprocal : Vec<T>{};
-                const Vec<T> slope =
-                    general && gains ? reciprocal * load<T>(gains + c, 0, lanes) : reciprocal;
-                Vec<T> gradient = !general || grad_spectrum ? load<T>(grad_spectrum + c, 0, lanes) : Vec<T>{};
-                range.add(value), plain += gradient, weighted += gradient * value;
-                gradient *= half;
-                if (general && spreads) {
-                    const Vec<T> incoming = load<T>(grad_variance + c, 0, lanes);
-                    const Vec<T> product = incoming * load<T>(variance + c, 0, lanes);
-                    weighted += 2 * product, gradient -= product * reciprocal;
-                    store(spreads + c, incoming * slope * slope * T(0.25), 0, lanes);
-                }
-                store(powers + c, gradient * slope, 0, lanes);
-            });
-            return range;
-        };
-        for (Index first = span.begin; first < span.end; first += Run<T>::kPoints) {
-            const Index end = std::min(first + Run<T>::kPoints, span.end);
-            // A float spectrum without a pattern has no null.
-            const bool general = kIsDouble<T> || gains || spreads || !grad_spectrum;
-            const Range<T> range = general ? pass(first, end, std::true_type{})
-                                           : pass(first, end, std::bool_constant<kIsDouble<T>>{});
-            if (!job_.normalize || (range.low() > near_low && range.high() < near_high)) continue;
-            for (Index c = first; c < end; ++c) {
-                if (spectrum[c] <= near_low) findings.extremes[0].push_back(c);
-                if (spectrum[c] >= near_high) findings.extremes[1].push_back(c);
+        for_vectors<T>(span.begin, span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+            const Vec<T> value = load<T>(spectrum + c, 0, lanes), amplitude = offset + value * extent;
+            const Vec<T> reciprocal = amplitude > least ? inverse(amplitude) : Vec<T>{};
+            const Vec<T> slope = gains ? reciprocal * load<T>(gains + c, 0, lanes) : reciprocal;
+            Vec<T> gradient = grad_spectrum ? load<T>(grad_spectrum + c, 0, lanes) : Vec<T>{};
+            tally.add(value, gradient), tally.range.add(value);
+            gradient *= half;
+            if (spreads) {
+                const Vec<T> incoming = load<T>(grad_variance + c, 0, lanes);
+                const Vec<T> product = incoming * load<T>(variance + c, 0, lanes);
+                tally.weighted += 2 * product, gradient -= product * reciprocal;
+                store(spreads + c, incoming * slope * slope * T(0.25), 0, lanes);
             }
-        }
-        findings.plain = sum_lanes(plain), findings.weighted = sum_lanes(weighted);
+            store(powers + c, gradient * slope, 0, lanes);
+        });
+        return tally.findings();
     }
 
-    // The cells that hold an extreme share its gradient.
-    CORF_NOINLINE void add_extremes(int row, const std::vector<Findings>& findings) {
-        T* const powers = power + row * job_.cell_count;
+    // A block's cells. For a folded chunk, that is every row of the grid that it touches.
+    Span cells_in(Index block) const {
+        if (block_cells_)
+            return {block * block_cells_, std::min((block + 1) * block_cells_, job_.cell_count)};
+        const Grid<T>& grid = plan_.grid;
+        return {grid.place(block * kChunk).row,
+                std::min(grid.place((block + 1) * kChunk - 1).row + grid.fold, grid.count)};
+    }
+
+    // The cells whose output, times `sign`, reaches `limit`.
+    std::vector<Index> cells_beyond(int row, Io sign, Io limit) const {
+        const Io* const spectrum = cells_of(job_.spectrum, row);
+        std::vector<Index> cells;
+        for (Index block = 0, done = 0; block < blocks_; ++block) {
+            const Findings& found = findings_[row * blocks_ + block];
+            if (sign * (sign > 0 ? found.greatest : found.least) < limit) continue;
+            const Span span = cells_in(block);
+            for_vectors<Io>(std::max(span.begin, done), span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+                const Vec<Io> values = sign * load<Io>(spectrum + c, 0, lanes);
+                if (greatest_lane(values) < limit) return;
+                for (int lane = 0; lane < lanes; ++lane) {
+                    if (values[lane] >= limit) cells.push_back(c + lane);
+                }
+            });
+            done = span.end;
+        }
+        return cells;
+    }
+
+    // The cells that hold an extreme share its gradient. A minimum of 0 has none.
+    CORF_NOINLINE void add_extremes(int row, int layers, double* moments) const {
         const Level& level = job_.state[rows_[row]];
         const double factor = Normalization(job_, level).factor;
-        for (int side = 0; side < 2; ++side) {
-            std::vector<Index> cells;
-            double gradient = 0;
-            for (const Findings& found : findings) {
-                cells.insert(cells.end(), found.extremes[side].begin(), found.extremes[side].end());
-                gradient += side ? -found.weighted : found.weighted - found.plain;
-            }
-            if (!kIsDouble<Io> && cells.size() > 1) keep_true_extremes(row, side ? 1 : -1, cells);
-            for (const Index c : cells) {
-                const double slope = (job_.gain ? job_.gain[c] : 1) / (2 * (side ? level.high : level.low));
-                powers[c] += T(gradient * factor * slope / cells.size());
-            }
+        if (!(factor > 0)) return;
+        double plain = 0, weighted = 0;
+        for (Index block = row * blocks_; block < (row + 1) * blocks_; ++block)
+            plain += findings_[block].plain, weighted += findings_[block].weighted;
+
+        // Rounding may have put the true extreme this far from 0 or 1.
+        const double doubt = kIsDouble<T> ? 0 : 1e-6 * level.high * factor;
+        std::vector<Index> cells;
+        std::vector<T> weights;
+        for (const int sign : {-1, 1}) {
+            const double amplitude = sign > 0 ? level.high : level.low;
+            if (amplitude == 0) continue;
+            std::vector<Index> tied = cells_beyond(
+                row, sign, Io(sign > 0 ? 1 - doubt : -std::min(doubt * level.high / level.low, 1e-3)));
+            drop_repeats(tied);
+            if (!kIsDouble<Io> && tied.size() > 1) keep_true_extremes(row, sign, tied);
+            const double gradient =
+                (sign > 0 ? -weighted : weighted - plain) * factor / (2 * amplitude * tied.size());
+            for (const Index c : tied) cells.push_back(c), weights.push_back(T(gradient * gain(c)));
         }
+
+        const Index count = cells.size(), size = layers * plan_.basis.size();
+        Scratch<double> units(3 * count), more(size);
+        unscan<T>(plan_.basis, gather<T>(cells, units), 1, 1, weights.data(), layers, more);
+        for (Index f = 0; f < size; ++f) moments[f] += more[f];
     }
 
-    // The gradient jumps when an extreme moves to another cell, and neighbouring cells often tie within the
+    double gain(Index cell) const { return job_.gain ? job_.gain[cell] : 1; }
+
+    template <class S> Grid<S> gather(const std::vector<Index>& cells, double* units) const {
+        for (Index axis = 0, i = 0; axis < 3; ++axis) {
+            for (const Index c : cells) units[i++] = job_.cells[axis * job_.cell_count + c];
+        }
+        return Grid<S>(units, cells.size());
+    }
+
+    // All the cells of a row at the zenith are one direction.
+    void drop_repeats(std::vector<Index>& cells) const {
+        const auto same = [&](Index a, Index b) {
+            double distance = 0;
+            for (int axis = 0; axis < 3; ++axis)
+                distance +=
+                    std::abs(job_.cells[axis * job_.cell_count + a] - job_.cells[axis * job_.cell_count + b]);
+            return distance < 1e-15;
+        };
+        cells.erase(std::unique(cells.begin(), cells.end(), same), cells.end());
+    }
+
+    // The gradient jumps when an extreme moves to another cell, and neighbouring cells can tie within the
     // scan's rounding. They are scanned again in double. The coefficients' own rounding moves them alike.
-    CORF_NOINLINE void keep_true_extremes(int row, double sign, std::vector<Index>& cells) {
-        if (!std::exchange(accumulated_, true)) plan_.power_coefficients(rows_, threads_, 1, coefficients_);
+    CORF_NOINLINE void keep_true_extremes(int row, double sign, std::vector<Index>& cells) const {
         const Index count = cells.size();
-        Scratch<double> units(3 * count), values(count);
-        for (Index i = 0; i < 3 * count; ++i)
-            units[i] = job_.cells[i / count * job_.cell_count + cells[i % count]];
         const auto basis = Plan::Precise::make_basis(job_);
+        Scratch<double> coefficients(basis.size()), units(3 * count), values(count);
+        plan_.power_coefficients(rows_.part({row, row + 1}), threads_, 1, coefficients);
         Range<double> range;
         double* const powers = values;
-        scan<double>(basis, Grid<double>(units, count), 1, 1, coefficients_ + row * basis.size(), &powers,
-                     &range);
+        scan<double>(basis, gather<double>(cells, units), 1, 1, coefficients.data(), &powers, &range);
 
-        for (Index i = 0; i < count; ++i) powers[i] *= sign * (job_.gain ? job_.gain[cells[i]] : 1);
+        for (Index i = 0; i < count; ++i) powers[i] *= sign * gain(cells[i]);
         const double extreme = *std::max_element(powers, powers + count);
         Index kept = 0;
         for (Index i = 0; i < count; ++i) {
@@ -156,8 +253,8 @@ template <class Plan> class CellGradients {
     const RenderGradients& gradients_;
     Rows rows_;
     int threads_;
-    Scratch<double> coefficients_;
-    bool accumulated_ = false;
+    Index block_cells_, blocks_;  // When fused, a block is a chunk of the folded grid.
+    Scratch<Findings> findings_;
 };
 
 }  // namespace corf::CORF_ISA

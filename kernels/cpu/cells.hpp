@@ -18,12 +18,8 @@ template <class T> struct Range {
     void add(const Range& other) {
         least = min(other.least, least), greatest = max(other.greatest, greatest), sound &= other.sound;
     }
-    T low() const {
-        return reduce(least, [](Vec<T> a, Vec<T> b) { return min(a, b); });
-    }
-    T high() const {
-        return reduce(greatest, [](Vec<T> a, Vec<T> b) { return max(a, b); });
-    }
+    T low() const { return -greatest_lane(-least); }
+    T high() const { return greatest_lane(greatest); }
 };
 
 // Where a vector of cells starts, and how many lanes it fills.
@@ -67,47 +63,26 @@ template <class T> struct Grid {
                 store(values + offset, backwards ? reversed(images[image]) : images[image], first, last);
             });
         // The images run forwards and backwards at once, which the processor's prefetcher cannot follow.
-        const std::uintptr_t ahead =
-            std::uintptr_t(values + place.row) + (3 * fold + 4 * place.column) * sizeof(S);
-        CORF_UNROLL
-        for (std::size_t byte = 0; byte < 4 * L * sizeof(S); byte += 64)
-            __builtin_prefetch((const void*)(ahead + byte), 1);
+        prefetch<4 * L>(values, place.row + 4 * fold + 4 * place.column);
     }
 
-    // Fills vectors [begin, end) with the images that each call of next(images) gives, and returns their
-    // range. Without a fold, only the first image counts.
-    template <class S, class Next>
-    CORF_INLINE Range<T> fill(Index begin, Index end, S* values, Next next) const {
-        const Grid grid = *this;  // Stores cannot change a copy, so it stays in registers.
-        Range<T> range;
-        Vec<T> images[4] = {};
-        for (Index vector = begin; !grid.fold && vector < end; ++vector) {
-            next(images);
-            range.add(images[0]);
-            store(values + vector * L, images[0], 0, grid.at(0, vector * L).lanes);
+    // Calls visit(place, inner) along the first folded row, where `inner` is the promise that `write` takes.
+    template <class Visit> CORF_INLINE void along_row(Visit&& visit) const {
+        for (Index column = 0; column < columns; column += L) {
+            for (; column && column + L <= quarter; column += L) visit(Place{0, column, L}, std::true_type{});
+            visit(at(0, column), std::false_type{});
         }
-        Place place = grid.place(begin);
-        for (Index left = grid.fold ? end - begin : 0; left > 0;) {
-            next(images);
-            grid.write(place, images, values, range);
-            const Index inner = std::clamp<Index>(grid.quarter / L - place.column / L - 1, 0, --left);
-            for (const Index last = place.column + inner * L; place.column < last;) {
-                place.column += L;
-                next(images);
-                grid.template write<true>(place, images, values, range);
-            }
-            place = grid.next(place), left -= inner;
-        }
-        return {range.least, range.greatest};
     }
 
-    // The transpose of `write` on a folded grid.
-    CORF_INLINE void read(Place place, const T* values, Vec<T> (&images)[4]) const {
-        for_images(place,
-                   [&](int image, Index offset, int first, int last, bool backwards) CORF_INLINE_LAMBDA {
-                       const Vec<T> loaded = load<T>(values + offset, first, last);
-                       images[image] = backwards ? reversed(loaded) : loaded;
-                   });
+    // Loads a place's four images without turning any round. A cell that another image holds reads as
+    // `other`.
+    CORF_INLINE void read(Place place, const T* values, Vec<T> (&images)[4], Vec<T> other = Vec<T>{}) const {
+        for_images(place, [&](int image, Index offset, int first, int last, bool) CORF_INLINE_LAMBDA {
+            images[image] = load<T>(values + offset, first, last);
+            if (last - first < L)
+                images[image] =
+                    (lane_numbers<T>() >= T(first)) & (lane_numbers<T>() < T(last)) ? images[image] : other;
+        });
     }
 
     const double* cells;
@@ -130,10 +105,16 @@ template <class T> struct Grid {
     }
 };
 
-// Parts to images, and back.
+// Parts to images.
 template <class V> CORF_INLINE void signed_sums(V (&x)[4]) {
     const V a = x[0] + x[1], b = x[0] - x[1], c = x[2] + x[3], d = x[2] - x[3];
     x[0] = a + c, x[1] = b + d, x[2] = a - c, x[3] = b - d;
+}
+
+// The parts of the images that `Grid::read` gives.
+template <class V> CORF_INLINE void fold_images(V (&images)[4]) {
+    images[1] = reversed(images[1]), images[2] = reversed(images[2]);
+    signed_sums(images);
 }
 
 // A chunk of a grid's cells. Spare lanes repeat a cell, so that extremes need no mask.
@@ -141,9 +122,8 @@ template <class T> class Cells : public Points<T> {
   public:
     CORF_NOINLINE Cells(const Grid<T>& grid, Index chunk)
         : grid_(grid),
-          begin_(chunk * kChunk),
-          first_(grid.place(begin_)),
-          used_(int(std::min<Index>(grid.vectors - begin_, kChunk))) {
+          first_(grid.place(chunk * kChunk)),
+          used_(int(std::min<Index>(grid.vectors - chunk * kChunk, kChunk))) {
         this->vectors = int(round_up(used_, kUnroll));
         Vec<T> check{};
         for (int i = 0; i < 3; ++i) {
@@ -163,35 +143,39 @@ template <class T> class Cells : public Points<T> {
 
     // Stores the values that `parts` make into values [count], and adds them to `range`.
     template <class S> CORF_NOINLINE void write(const Strip<T>* parts, S* values, Range<T>& range) const {
-        const bool folded = grid_.fold;
-        int v = 0;
-        range.add(grid_.fill(begin_, begin_ + used_, values, [&](Vec<T>(&images)[4]) CORF_INLINE_LAMBDA {
-            images[0] = parts[0][v];
-            if (folded) {
-                images[1] = parts[1][v], images[2] = parts[2][v], images[3] = parts[3][v];
+        const Grid<T> grid = grid_;  // Stores cannot change copies, so they stay in registers.
+        Range<T> seen = range;
+        Place place = first_;
+        for (int v = 0, used = used_; v < used; ++v, place = grid.next(place)) {
+            if (grid.fold) {
+                Vec<T> images[4] = {parts[0][v], parts[1][v], parts[2][v], parts[3][v]};
                 signed_sums(images);
+                grid.write(place, images, values, seen);
+            } else {
+                seen.add(parts[0][v]);
+                store(values + place.column, parts[0][v], 0, place.lanes);
             }
-            ++v;
-        }));
+        }
+        range = seen;
     }
 
     // The transpose of `write`.
     CORF_NOINLINE void read(const T* values, Strip<T>* parts) const {
+        if (!grid_.fold) return Run<T>(grid_.count, first_.column / Run<T>::kPoints).read(values, *parts);
+        fold(parts, [&](const Grid<T>& grid, Place place, Vec<T>(&images)[4])
+                        CORF_INLINE_LAMBDA { grid.read(place, values, images); });
+    }
+
+    // Fills `parts` from the images that read(grid, place, images) gives.
+    template <class Read> CORF_INLINE void fold(Strip<T>* parts, Read&& read) const {
         const Grid<T> grid = grid_;
         Place place = first_;
-        for (int v = 0, used = used_; v < used; ++v, place = grid.next(place)) {
-            if (!grid.fold) {
-                parts[0][v] = load<T>(values + place.column, 0, place.lanes);
-                continue;
-            }
-            Vec<T> images[4];
-            grid.read(place, values, images);
-            signed_sums(images);
+        for (int v = 0, used = used_, vectors = this->vectors; v < vectors; ++v, place = grid.next(place)) {
+            Vec<T> images[4] = {};
+            if (v < used) read(grid, place, images);
+            fold_images(images);
             CORF_UNROLL
             for (int part = 0; part < 4; ++part) parts[part][v] = images[part];
-        }
-        for (int part = 0; part < grid.parts(); ++part) {
-            for (int v = used_; v < this->vectors; ++v) parts[part][v] = Vec<T>{};
         }
     }
 
@@ -199,7 +183,6 @@ template <class T> class Cells : public Points<T> {
 
   private:
     const Grid<T>& grid_;
-    Index begin_;
     Place first_;
     int used_;
 };

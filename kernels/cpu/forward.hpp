@@ -6,7 +6,6 @@
 #pragma once
 
 #include "azimuth.hpp"
-#include "horner.hpp"
 #include "plan.hpp"
 
 namespace corf::CORF_ISA {
@@ -104,7 +103,7 @@ template <class Plan> class ForwardGroup {
         for (int row = 0; row < rows_.count; ++row, coefficients += size, terms += size) {
             const double total = coefficients[0] / constant, scale = total > 0 ? total * peak : 1;
             if constexpr (Plan::kRegular) {
-                if (shortcut_) HornerScan::to_monomials(basis.top(), coefficients);
+                if (shortcut_) Monomials::convert(basis.top(), coefficients);
             }
             double magnitude = 0;
             for (Index f = 0; f < size; ++f) magnitude += std::abs(terms[f] = T(coefficients[f] / scale));
@@ -149,7 +148,8 @@ template <class Plan> class ForwardGroup {
         const bool sound = power.range.sound && range.sound && std::isfinite(power.scale) &&
                            (!plan_.uncertain || std::isfinite(spread_[row].scale));
         const auto root = [&](T value, T factor) {
-            return sound ? amplitude(splat(value), factor, T(0))[0] : kNaN<T>;
+            return sound ? scaled_root(splat(value), splat(std::max(value, kSmallest<T>)), factor, T(0))[0]
+                         : kNaN<T>;
         };
         const bool redo = !kIsDouble<T> && !(sound && float_serves(row, low, high));
         const Level level =
@@ -181,10 +181,6 @@ template <class Plan> class ForwardGroup {
                within(spread.total / (power.total * power.total), 1e12);
     }
 
-    static CORF_INLINE Vec<T> amplitude(Vec<T> power, T factor, T offset) {
-        return scaled_root(power, max(power, splat(kSmallest<T>)), factor, offset);
-    }
-
     void finish(int row, Span span) const {
         const Level level = job_.state[rows_[row]];
         if (!kIsDouble<T> && level.precise) return;
@@ -196,38 +192,35 @@ template <class Plan> class ForwardGroup {
             return;
         }
         const Line line = lines_[row];
-        if (plan_.uncertain) {
-            const double unit = output.factor / level.scale;
-            write_variances(powers_[row], variances_[row], span, line.floor,
-                            T(spread_[row].scale * unit * unit / 4));
-        }
-        if (kIsDouble<T> || job_.gain) write_amplitudes<true>(powers_[row], spectra_[row], span, line);
-        else write_amplitudes<kIsDouble<T>>(powers_[row], spectra_[row], span, line);
+        const double unit = output.factor / level.scale;
+        const T spread_factor = plan_.uncertain ? T(spread_[row].scale * unit * unit / 4) : 0;
+        // A float spectrum without a pattern has no null.
+        const bool nulls = kIsDouble<T> || job_.gain;
+        const auto write = plan_.uncertain ? nulls ? &ForwardGroup::write_cells<true, true>
+                                                   : &ForwardGroup::write_cells<true, kIsDouble<T>>
+                           : nulls         ? &ForwardGroup::write_cells<false, true>
+                                           : &ForwardGroup::write_cells<false, kIsDouble<T>>;
+        (this->*write)(row, span, line, spread_factor);
     }
 
-    template <bool Nulls>
-    CORF_NOINLINE static void write_amplitudes(const T* powers, Io* spectrum, Span span, Line line) {
-        for_vectors<T>(span.begin, span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
-            const Vec<T> power = load<T>(powers + c, 0, lanes), zero{};
-            const Vec<T> value = Nulls
-                                     ? amplitude(power > line.floor ? power : zero, line.factor, line.offset)
-                                     : scaled_root(power, power, line.factor, line.offset);
-            store(spectrum + c, min(max(value, zero), splat(line.ceiling)), 0, lanes);
-        });
-    }
-
-    CORF_NOINLINE void write_variances(const T* powers, Io* variance, Span span, T floor, T factor) const {
+    template <bool Uncertain, bool Nulls>
+    CORF_NOINLINE void write_cells(int row, Span span, Line line, T spread_factor) const {
+        const T* const powers = powers_[row];
+        Io *const spectrum = spectra_[row], *const variance = variances_[row];
         const double* const gains = job_.gain;
-        const T spread_floor = T(job_.null_floor), least = std::max(floor, kSmallest<T>);
-        for_vectors<T>(span.begin, span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
-            const Vec<T> power = load<T>(powers + c, 0, lanes), spread = load<T>(variance + c, 0, lanes),
-                         zero{};
-            Vec<T> ratio = power > least ? inverse(power) : zero;
-            if (gains) {
-                const Vec<T> gain = load<T>(gains + c, 0, lanes);
-                ratio = ratio * gain * gain;
+        const T spread_floor = T(job_.null_floor);
+        for_vectors_unrolled<T>(span.begin, span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+            Vec<T> power = load<T>(powers + c, 0, lanes), normal = power, zero{};
+            if constexpr (Nulls)
+                power = power > line.floor ? power : zero, normal = max(power, splat(kSmallest<T>));
+            const Vec<T> value = scaled_root(power, normal, line.factor, line.offset);
+            store(spectrum + c, min(max(value, zero), splat(line.ceiling)), 0, lanes);
+            if constexpr (Uncertain) {
+                const Vec<T> spread = load<T>(variance + c, 0, lanes), root = inverse_root(normal);
+                Vec<T> scale = Nulls && gains ? root * load<T>(gains + c, 0, lanes) : root;
+                if constexpr (Nulls) scale = (power > 0) & (spread > spread_floor) ? scale : zero;
+                store(variance + c, (max(spread, zero) * scale) * (scale * spread_factor), 0, lanes);
             }
-            store(variance + c, spread > spread_floor ? spread * ratio * factor : zero, 0, lanes);
         });
     }
 

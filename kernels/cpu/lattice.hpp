@@ -37,15 +37,15 @@ template <class T> class Lattice {
     }
 
     // The coefficients of the derivative with respect to `axis(i)`·u.
-    CORF_NOINLINE void differentiate(const double* coefficients, int i, T* derivative) const {
+    CORF_NOINLINE void differentiate(const double* coefficients, int i, double* derivative) const {
         const Index strides[2] = {1, sides_[0].size}, along = strides[i], across = strides[1 - i];
         const int top = sides_[i].top;
         for (Index other = 0; other < sides_[1 - i].size; ++other) {
             derivative[other * across] = 0;
             for (int h = 1; h <= top; ++h) {
                 const Index cos = other * across + h * along, sin = cos + top * along;
-                derivative[cos] = T(2 * kPi * h * coefficients[sin]);
-                derivative[sin] = T(-2 * kPi * h * coefficients[cos]);
+                derivative[cos] = 2 * kPi * h * coefficients[sin];
+                derivative[sin] = -2 * kPi * h * coefficients[cos];
             }
         }
     }
@@ -188,12 +188,15 @@ template <class T> class Lattice {
     static CORF_INLINE void project_tile(const Vec<T>* x, const Vec<T>* y, int stride, int vectors,
                                          const Strip<T>& weights, Vec<T>* sums, int columns) {
         Vec<T> tile[B][A] = {};
-        for (int v = 0; v < vectors; ++v, x += stride, y += stride) {
+        for (const Vec<T>*weight = weights.at, *const end = weight + vectors; weight < end;) {
             CORF_UNROLL
-            for (int b = 0; b < B; ++b) {
-                const Vec<T> weighted = weights[v] * y[b];
+            for (int twice = 0; twice < 2; ++twice, ++weight, x += stride, y += stride) {
                 CORF_UNROLL
-                for (int a = 0; a < A; ++a) tile[b][a] += weighted * x[a];
+                for (int b = 0; b < B; ++b) {
+                    const Vec<T> weighted = *weight * y[b];
+                    CORF_UNROLL
+                    for (int a = 0; a < A; ++a) tile[b][a] += weighted * x[a];
+                }
             }
         }
         CORF_UNROLL

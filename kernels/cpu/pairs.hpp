@@ -31,12 +31,12 @@ template <class T> class Pairs {
         }
     }
 
-    void differentiate(const double* coefficients, int i, T* derivative) const {
+    void differentiate(const double* coefficients, int i, double* derivative) const {
         derivative[0] = 0;
         for_pairs([&](Index n, Index m, Index f) {
             const double rate = 2 * kPi * (elements_[3 * n + i] - elements_[3 * m + i]);
-            derivative[f] = T(rate * coefficients[f + 1]);
-            derivative[f + 1] = T(-rate * coefficients[f]);
+            derivative[f] = rate * coefficients[f + 1];
+            derivative[f + 1] = -rate * coefficients[f];
         });
     }
 

@@ -3,6 +3,7 @@
 
 #include <optional>
 
+#include "horner.hpp"
 #include "quartic.hpp"
 
 namespace corf::CORF_ISA {
@@ -44,9 +45,19 @@ template <class IoType, class Real, template <class> class BasisOf> struct Plan 
         for_groups(1, count, size, [&](Span span, int) { body(span, threads); });
     }
 
+    // Calls `body` with a basis, or with its `Monomials` where they serve.
+    template <class Body> void with_fastest(const Basis& given, Body&& body) const {
+        if constexpr (kRegular && !kIsDouble<T>) {
+            if (Monomials::serves(job)) return body(Monomials(given));
+        }
+        body(given);
+    }
+
     // The coefficients [rows][layers][size] of the power, in the caller's units. The first is the trace.
     CORF_NOINLINE void power_coefficients(Rows rows, int team, int layers, double* coefficients) const {
-        accumulate<T>(job, basis, team, rows, static_cast<const Io*>(job.powers), layers, coefficients);
+        with_fastest(basis, [&](const auto& fastest) {
+            accumulate<T>(job, fastest, team, rows, static_cast<const Io*>(job.powers), layers, coefficients);
+        });
         const Index size = job.element_count;
         for (int row = 0; job.covariance && row < rows.count; ++row) {
             const double* matrix = job.covariance + rows[row] * size * size * 2;
@@ -84,8 +95,11 @@ template <class Run> void for_each_precision(const RenderJob& job, const Run& ru
         for (Index row = first; row < std::min(first + kSlice, job.batch); ++row) {
             if (job.state[row].precise == double(kIsDouble<T>)) indices[count++] = row;
         }
-        if (count && job.nx) run(Plan<Io, T, Lattice>(job, count), Rows{indices, count});
-        else if (count) run(Plan<Io, T, Pairs>(job, count), Rows{indices, count});
+        const auto with_plan = [&](const auto& plan) {
+            Team::gather(plan.threads, [&] { run(plan, Rows{indices, count}); });
+        };
+        if (count && job.nx) with_plan(Plan<Io, T, Lattice>(job, count));
+        else if (count) with_plan(Plan<Io, T, Pairs>(job, count));
     };
     for (Index first = 0; first < job.batch; first += kSlice) {
         if (job.doubles) pass(0.0, 0.0, first);

@@ -121,6 +121,9 @@ CORF_INLINE Lane<V> reduce(V v, Combine combine) {
     if constexpr (Shift == 0) return v[0];
     else return reduce<V, Shift / 2>(combine(v, pick<Shift, 1>(v, v)), combine);
 }
+template <class V> CORF_INLINE Lane<V> greatest_lane(V v) {
+    return reduce(v, [](V a, V b) { return max(a, b); });
+}
 template <class V> CORF_INLINE Lane<V> sum_lanes(V v) {
     return reduce(v, [](V a, V b) { return a + b; });
 }
@@ -221,6 +224,23 @@ template <class V> void sum_each(const V* vectors, Index count, double* sums) {
 template <class T, class Body> CORF_INLINE void for_vectors(Index begin, Index end, Body&& body) {
     for (; begin + kLanes<T> <= end; begin += kLanes<T>) body(begin, kLanes<T>);
     if (begin < end) body(begin, int(end - begin));
+}
+
+// The same for a short body, whose loop would otherwise cost as much as its work.
+template <class T, class Body> CORF_INLINE void for_vectors_unrolled(Index begin, Index end, Body&& body) {
+    for (; begin + 4 * kLanes<T> <= end; begin += 4 * kLanes<T>) {
+        CORF_UNROLL
+        for (int i = 0; i < 4; ++i) body(begin + i * kLanes<T>, kLanes<T>);
+    }
+    for (; begin < end; begin += kLanes<T>) body(begin, int(std::min<Index>(end - begin, kLanes<T>)));
+}
+
+// Asks for the memory of `Count` values from values[offset] on, which need not exist.
+template <int Count, class S> CORF_INLINE void prefetch(const S* values, Index offset) {
+    const std::uintptr_t first = reinterpret_cast<std::uintptr_t>(values) + offset * sizeof(S);
+    CORF_UNROLL
+    for (std::size_t byte = 0; byte < Count * sizeof(S); byte += 64)
+        __builtin_prefetch(reinterpret_cast<const void*>(first + byte), 0, 2);
 }
 
 // `v` in the first `lanes` lanes and `other` in the rest.

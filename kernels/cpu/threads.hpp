@@ -6,6 +6,10 @@
 #include <thread>
 #include <vector>
 
+#if defined(_OPENMP)
+#include <omp.h>
+#endif
+
 #include "simd.hpp"
 
 namespace corf::CORF_ISA {
@@ -42,39 +46,99 @@ template <class... Arguments> class Work {
     void (*call_)(const void*, Arguments...);
 };
 
-// Calls body(task) for every task in [0, tasks). Threads take the next task as they become free.
-CORF_NOINLINE inline void parallel_for(int threads, Index tasks, Work<Index> body) {
-    if (threads == 1 || tasks <= 1) {
-        for (Index task = 0; task < tasks; ++task) body(task);
-        return;
-    }
-    std::atomic<Index> next{threads};
-    std::atomic<bool> failed{false};
-    std::exception_ptr failure;
-    const auto work = [&](Index task) {
-        try {
-            for (; task < tasks; task = tasks <= threads ? tasks : next++) body(task);
-        } catch (...) {
-            if (!failed.exchange(true)) failure = std::current_exception();
-        }
-    };
+// The threads of one kernel call. They start once and then wait for each step's tasks, because a single
+// spectrum has four steps and starting threads takes as long as one. A thread that is late misses its share
+// and no more.
+class Team {
+  public:
+    // Runs `body` on this thread, with the others at hand for `parallel_for`.
+    CORF_NOINLINE static void gather(int threads, Work<> body) {
+        if (threads == 1 || current()) return body();
+        Team team;
 #if defined(_OPENMP)
-#pragma omp parallel for num_threads(threads) schedule(static, 1)
-    for (int first = 0; first < threads; ++first) work(first);
+#pragma omp parallel num_threads(threads)
+        omp_get_thread_num() ? team.serve() : team.lead(body);
 #else
-    std::vector<std::thread> pool;
-    pool.reserve(threads);
-    for (Index first = 1; first < std::min<Index>(threads, tasks); ++first) {
+        std::vector<std::thread> pool;
         try {
-            pool.emplace_back(work, first);
-        } catch (const std::exception&) {  // The system has no thread to give.
-            work(first);
+            for (int i = 1; i < threads; ++i) pool.emplace_back([&] { team.serve(); });
+        } catch (const std::exception&) {  // The system has no more threads to give.
+        }
+        team.lead(body);
+        for (std::thread& thread : pool) thread.join();
+#endif
+        if (team.failure_) std::rethrow_exception(team.failure_);
+    }
+
+    static Team*& current() {
+        thread_local Team* team = nullptr;
+        return team;
+    }
+
+    void share_out(Index tasks, const Work<Index>& body) {
+        body_ = &body, tasks_ = tasks;
+        unfinished_.store(tasks, std::memory_order_relaxed);
+        unclaimed_.store(tasks - 1, std::memory_order_release);
+        perform(0);
+        wait_until([&] { return unfinished_.load(std::memory_order_acquire) == 0; });
+        if (failed_) std::rethrow_exception(failure_);
+    }
+
+  private:
+    void lead(Work<> body) {
+        current() = this;
+        guarded(body);
+        current() = nullptr;
+        dismissed_.store(true, std::memory_order_release);
+    }
+
+    void serve() {
+        wait_until([&] { return dismissed_.load(std::memory_order_acquire); });
+    }
+
+    // Takes tasks meanwhile.
+    template <class Done> void wait_until(Done done) {
+        for (int idle = 0; !done();) {
+            Index left = unclaimed_.load(std::memory_order_relaxed);
+            if (left > 0 && unclaimed_.compare_exchange_weak(left, left - 1, std::memory_order_acquire)) {
+                perform(tasks_ - left);
+                idle = 0;
+            } else if (idle < 1000) {
+                ++idle;
+#if defined(__x86_64__)
+                __builtin_ia32_pause();
+#endif
+            } else {
+                std::this_thread::yield();
+            }
         }
     }
-    work(0);
-    for (std::thread& thread : pool) thread.join();
-#endif
-    if (failure) std::rethrow_exception(failure);
+
+    void perform(Index task) {
+        guarded([&] { (*body_)(task); });
+        unfinished_.fetch_sub(1, std::memory_order_release);
+    }
+
+    void guarded(Work<> body) {
+        try {
+            body();
+        } catch (...) {
+            if (!failed_.exchange(true)) failure_ = std::current_exception();
+        }
+    }
+
+    std::atomic<Index> unclaimed_{0}, unfinished_{0};
+    const Work<Index>* body_ = nullptr;
+    Index tasks_ = 0;
+    std::atomic<bool> dismissed_{false}, failed_{false};
+    std::exception_ptr failure_;
+};
+
+// Calls body(task) for every task in [0, tasks). A task that divides its own work must do so with one thread.
+CORF_NOINLINE inline void parallel_for(int threads, Index tasks, Work<Index> body) {
+    if (threads > 1 && tasks > 1)
+        return Team::gather(threads, [&] { Team::current()->share_out(tasks, body); });
+    for (Index task = 0; task < tasks; ++task) body(task);
 }
 
 // Calls body(span, inner_threads) on groups of at most `size` of `count` items. With enough items each
