@@ -12,7 +12,7 @@ from torch import Tensor
 from corf_fast.arguments import as_tensor
 from corf_fast.geometry import AngularGrid, AntennaArray
 from corf_fast.pose import Pose
-from corf_fast.spectra import ChannelSpectra, PredictedSpectra, Spectra
+from corf_fast.spectra import ChannelSpectra, DenseSpectra, PredictedSpectra, Spectra
 
 __all__ = ["Pose", "PositionError", "Scene", "as_positions"]
 
@@ -140,6 +140,25 @@ class Scene:
             reference = np.setdiff1d(np.arange(len(spectra)), torch.cat(held_out).numpy())
         splits = torch.as_tensor(reference), *held_out
         return cls(name, spectra, positions, receiver, array, grid, *splits, room_size)
+
+    @classmethod
+    def from_spectra(
+        cls,
+        spectra: Any,
+        positions: Any,
+        receiver: Pose,
+        *,
+        array: AntennaArray | None = None,
+        grid: AngularGrid | None = None,
+        room_size: tuple[float, float, float] | None = None,
+        name: str = "scene",
+    ) -> Self:
+        """Make a scene, all of whose rows are references, from Bartlett amplitudes [n, H, W] on any scale."""
+        array = AntennaArray.rectangular() if array is None else array
+        grid = AngularGrid() if grid is None else grid
+        dense = DenseSpectra.normalised(as_tensor("spectra", spectra), grid)
+        rows = torch.arange(len(dense))
+        return cls(name, dense, positions, receiver, array, grid, rows, rows[:0], rows[:0], room_size)
 
     def __len__(self) -> int:
         return len(self.spectra)

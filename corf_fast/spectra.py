@@ -44,6 +44,21 @@ class DenseSpectra(Spectra):
     def __init__(self, values: Tensor) -> None:
         self.values = values
 
+    @classmethod
+    def normalised(cls, amplitudes: Tensor, grid: AngularGrid) -> "DenseSpectra":
+        """Check amplitudes [n, H, W] on any scale, and min-max normalise a copy."""
+        if amplitudes.is_complex():
+            raise TypeError(f"spectra must be real amplitudes, not {amplitudes.dtype}")
+        if amplitudes.shape[1:] != grid.shape:
+            height, width = grid.shape
+            raise ValueError(f"the grid needs spectra [n, {height}, {width}], not {list(amplitudes.shape)}")
+        values = amplitudes.detach().to("cpu", torch.float32, copy=True)
+        low, high = (extreme[:, None, None] for extreme in values.flatten(1).aminmax(dim=1))
+        bad = ~((high - low).isfinite() & (high > low))
+        if bad.any():
+            raise ValueError(f"spectrum {int(bad.nonzero()[0, 0]) + 1} is constant, NaN or infinite")
+        return cls(values.sub_(low).div_(high - low))
+
     def __len__(self) -> int:
         return len(self.values)
 

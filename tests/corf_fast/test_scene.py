@@ -15,6 +15,18 @@ def test_spectra_are_indexed_like_a_tensor(lab):
         lab.spectra[24]
 
 
+def test_amplitudes_on_any_scale_make_a_scene(lab):
+    amplitudes = lab.spectra[:].numpy() * 40 + 3
+    scene = Scene.from_spectra(amplitudes, lab.positions, lab.receiver, grid=lab.grid)
+    torch.testing.assert_close(scene.subset([5, 2]).spectra[:], lab.spectra[[5, 2]])
+    with pytest.raises(ValueError, match=r"needs spectra \[n, 90, 360\], not \[24, 15, 60\]"):
+        Scene.from_spectra(amplitudes, lab.positions, lab.receiver)
+    for row, value in ((6, 1.0), (2, float("nan"))):
+        amplitudes[row] = value
+        with pytest.raises(ValueError, match=f"spectrum {row + 1} is constant, NaN"):
+            Scene.from_spectra(amplitudes, lab.positions, lab.receiver, grid=lab.grid)
+
+
 def test_references_are_cut_or_chosen(lab):
     assert lab.with_references(3).reference.tolist() == [0, 1, 2]
     assert lab.with_references([7, 2]).reference.tolist() == [7, 2]
