@@ -13,14 +13,15 @@ variance that is NaN, infinite or negative makes its spectrum NaN, and no other.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from corf_fast.arguments import TensorLike, common_dtype, complex_tensor, real_tensor
 from corf_fast.geometry import AngularGrid, AntennaArray
-from corf_fast.kernels import Backend, RenderJob, render_job
-from corf_fast.scan import DEFAULT_ARRAY, DEFAULT_GRID, Scan, prepare
+from corf_fast.kernels import Backend, RenderJob, is_plain, render_job, render_plain
+from corf_fast.scan import DEFAULT_ARRAY, DEFAULT_GRID, Scan, cached, prepare
 
 Grid = AngularGrid | TensorLike | None
 
@@ -142,7 +143,14 @@ def render_mixture(
 
     It lets anchors that many queries share meet each query's own direct path in one kernel.
     """
-    array = _array(array)
+    array, grid = _array(array), DEFAULT_GRID if grid is None else grid
+    if (
+        covariance is None
+        and backend in ("auto", "cpu")
+        and (plain := _plain_job(directions, powers, variances, array, grid, normalize))
+    ):
+        return render_plain(plain)
+
     named = {"directions": real_tensor("directions", directions), "powers": real_tensor("powers", powers)}
     vectors = named["directions"]
     shape = vectors.shape
@@ -167,7 +175,7 @@ def render_mixture(
     if covariance is not None:  # It is summed in double precision, so its own dtype sets nothing.
         real = common_dtype({name: tensor for name, tensor in named.items() if name != "covariance"})
 
-    scan = prepare(array, DEFAULT_GRID if grid is None else grid, vectors.device)
+    scan = prepare(array, grid, vectors.device)
     batch = _broadcast(leading)
     job = RenderJob(
         _rows(vectors, _distinct(shape[:-2], batch), (count, 3), real),
@@ -180,6 +188,22 @@ def render_mixture(
     spectrum, variance = render_job(job, backend)
     full = (*batch, *scan.shape)
     return spectrum.view(full), None if variance is None else variance.view(full)
+
+
+def _plain_job(
+    directions: Any, powers: Any, variances: Any, array: AntennaArray, grid: Grid, normalize: bool
+) -> RenderJob | None:
+    """The job of a call that needs no converting or broadcasting, or else None."""
+    if not (is_plain(directions, powers) if variances is None else is_plain(directions, powers, variances)):
+        return None
+    scan, shape = cached(array, grid), powers.shape
+    if scan is None or not shape or 0 in shape or (variances is not None and variances.shape != shape):
+        return None
+    if directions.shape not in ((shape[-1], 3), (*shape, 3)):
+        return None
+    return RenderJob(
+        directions, powers, variances, None, scan.elements, scan.shaped_cells, *scan[2:5], bool(normalize)
+    )
 
 
 def _array(array: AntennaArray | None) -> AntennaArray:

@@ -13,6 +13,7 @@ DEFAULT_ARRAY = AntennaArray.rectangular()
 DEFAULT_GRID = AngularGrid()
 
 _KEPT_PER_ARRAY = 8
+_CPU = torch.device("cpu")
 
 
 class Scan(NamedTuple):
@@ -24,6 +25,13 @@ class Scan(NamedTuple):
     nx: int
     fold: int
     shape: tuple[int, ...]
+    shaped_cells: Tensor
+    """`cells` as [3, *shape]."""
+
+
+def cached(array: AntennaArray, grid: object) -> Scan | None:
+    """What `prepare` has kept for the CPU, if anything."""
+    return array._copies.get((grid, _CPU)) if isinstance(grid, AngularGrid) else None
 
 
 def prepare(array: AntennaArray, grid: AngularGrid | TensorLike, device: torch.device) -> Scan:
@@ -44,13 +52,14 @@ def _build(array: AntennaArray, grid: AngularGrid | TensorLike, device: torch.de
     positions = array._rendered.to(device, real)
     # A spectrum does not depend on the origin, and phases are most accurate about the centre.
     elements = (positions - positions.detach().mean(0)) / array.wavelength
+    shape: tuple[int, ...]
     if isinstance(grid, AngularGrid):
         cells, shape = _cells_on(grid, device, real), grid.shape
         fold = grid._fold if array._aligned or not array._nx else 0
     else:
         directions = _listed_directions(grid)
         cells, fold, shape = directions.reshape(-1, 3).mT.to(device, real), 0, directions.shape[:-1]
-    return Scan(elements, cells, _gain(array, cells), array._nx, fold, tuple(shape))
+    return Scan(elements, cells, _gain(array, cells), array._nx, fold, tuple(shape), cells.reshape(3, *shape))
 
 
 def _cells_on(grid: AngularGrid, device: torch.device, real: torch.dtype) -> Tensor:

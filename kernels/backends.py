@@ -34,6 +34,7 @@ def _why_no_cpu() -> str | None:
 
 
 _WHY_NO_CPU = _why_no_cpu()
+HAS_CPU = _WHY_NO_CPU is None
 
 
 @functools.cache
@@ -46,7 +47,7 @@ def choose(backend: str, device: torch.device) -> str:
     kind = device.type
     if backend == "auto":
         if kind == "cpu":
-            if _WHY_NO_CPU is None:
+            if HAS_CPU:
                 return "cpu"
             if not torch.compiler.is_compiling():
                 _announce_fallback()
@@ -54,7 +55,7 @@ def choose(backend: str, device: torch.device) -> str:
     if backend == "cpu":
         if kind != "cpu":
             raise ValueError(f"backend 'cpu' needs tensors on the CPU, but they are on device {device}")
-        if _WHY_NO_CPU is not None:
+        if not HAS_CPU:
             raise RuntimeError(f"backend 'cpu' cannot run: {_WHY_NO_CPU}")
     elif backend == "triton":
         if not _HAS_TRITON:

@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from corf_fast.kernels import backends, reference
-from corf_fast.kernels.operators import define, dense, first_order, recorder, records_gradient, watched
+from corf_fast.kernels.operators import (
+    define,
+    dense,
+    first_order,
+    recorder,
+    records_gradient,
+    watched,
+    watched_backward,
+)
 
 _INPUTS = "str backend, Tensor anchor_terms, Tensor query_terms, Tensor weights, Tensor bias"
 
@@ -48,7 +56,7 @@ class _Head(torch.autograd.Function):
         backend = ctx.backend
 
         def kernel(*tensors: Tensor) -> Any:
-            return (_backward_operator if watched(tensors) else _backward)(backend, *tensors)
+            return (_backward_operator if watched_backward(tensors[-1:]) else _backward)(backend, *tensors)
 
         return None, *first_order(kernel, *ctx.saved_tensors, grad_powers)
 

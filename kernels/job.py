@@ -8,8 +8,11 @@ device, outputs are fresh tensors, and no input is written. `reference.py` says 
     loss_forward(prediction, target, with_gradient) -> (loss [B], d loss / d prediction [B, H, W] or [0])
     head_forward(anchor_terms, query_terms, weights, bias) -> powers [Q, K]
     head_backward(anchor_terms, query_terms, weights, bias, grad_powers) -> the four gradients
+
+`cpu` also takes a job whose B, D and C are each several dimensions, or none, and shapes its outputs alike.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -76,12 +79,11 @@ class RenderGradients(NamedTuple):
 
 def empty_result(job: RenderJob) -> RenderResult:
     """Uninitialised outputs for `job`."""
-    powers, batch, cells = job.powers, job.powers.shape[0], job.cells.shape[1]
-    return RenderResult(
-        powers.new_empty(batch, cells),
-        powers.new_empty(0) if job.variances is None else powers.new_empty(batch, cells),
-        job.cells.new_empty(batch, STATE_SIZE),
-    )
+    powers, cells = job.powers, job.cells
+    leading = powers.shape[:-1]
+    spectrum = powers.new_empty(*leading, *cells.shape[1:])
+    variance = powers.new_empty(0) if job.variances is None else torch.empty_like(spectrum)
+    return RenderResult(spectrum, variance, cells.new_empty(math.prod(leading), STATE_SIZE))
 
 
 def empty_gradients(job: RenderJob, needs: list[bool]) -> RenderGradients:

@@ -4,6 +4,7 @@ The forward kernel has every window sum at hand, so it writes the gradient too w
 backward pass only scales it.
 """
 
+import functools
 from typing import Any
 
 import torch
@@ -54,7 +55,7 @@ class _Loss(torch.autograd.Function):
         return None, None if grad_loss is None else first_order(_scale, grad_loss, *ctx.saved_tensors), None
 
 
-_record = recorder(_Loss, lambda *inputs: _forward(*inputs, with_gradient=True))
+_record = recorder(_Loss, functools.partial(_forward, with_gradient=True))
 
 
 def spectrum_loss(prediction: Tensor, target: Tensor, backend: str) -> Tensor:

@@ -32,6 +32,13 @@ def watched(tensors: Sequence[Tensor | None]) -> bool:
     )
 
 
+def watched_backward(gradients: Sequence[Tensor | None]) -> bool:
+    """`watched` for a backward pass, whose gradients `is_grads_batched` may have wrapped."""
+    return watched(gradients) or any(
+        g is not None and torch._C._functorch.is_legacy_batchedtensor(g) for g in gradients
+    )
+
+
 def records_gradient(tensors: Sequence[Tensor | None]) -> bool:
     """Whether autograd will want a backward pass for a function of `tensors`."""
     if torch.is_grad_enabled():

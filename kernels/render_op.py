@@ -16,6 +16,7 @@ from corf_fast.kernels.operators import (
     recorder,
     records_gradient,
     watched,
+    watched_backward,
 )
 
 _JOB = (
@@ -43,11 +44,10 @@ def _forward(backend: str, *fields: Any) -> tuple[Tensor, ...]:
 
 def _backward(backend: str, needs: list[bool], *fields: Any) -> tuple[Tensor, ...]:
     job = _dense_job(fields)
-    spectrum, variance, state, *gradients = (None if t is None else dense(t) for t in fields[_FIELDS:])
-    assert spectrum is not None and variance is not None and state is not None  # noqa: PT018
-    if spectrum.numel() == 0:
+    result = RenderResult._make(map(dense, fields[_FIELDS : _FIELDS + 3]))
+    gradients = [None if tensor is None else dense(tensor) for tensor in fields[_FIELDS + 3 :]]
+    if result.spectrum.numel() == 0:
         return tuple(gradient.zero_() for gradient in empty_gradients(job, needs))
-    result = RenderResult(spectrum, variance, state)
     return tuple(backends.load(backend).render_backward(job, result, *gradients, needs))
 
 
@@ -81,6 +81,27 @@ _backward_operator = define(
 )
 
 
+def job_gradients(
+    backend: str,
+    job: RenderJob,
+    result: RenderResult,
+    grad_spectrum: Tensor | None,
+    grad_variance: Tensor | None,
+    needs: list[bool],
+) -> list[Tensor | None]:
+    """The gradients of the job's first five fields, or None where `needs` does not ask for one."""
+    inputs: Any = job[:_TENSORS]
+    settings = job[_TENSORS:]
+    incoming = grad_spectrum, None if job.variances is None else grad_variance
+
+    def kernel(*tensors: Tensor | None) -> Any:
+        run = _backward_operator if watched_backward(tensors[-2:]) else _backward
+        return run(backend, needs, *tensors[:_TENSORS], *settings, *tensors[_TENSORS:])
+
+    gradients = first_order(kernel, *inputs, *result, *incoming)
+    return [gradient if need else None for gradient, need in zip(gradients, needs, strict=True)]
+
+
 class _Render(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -110,17 +131,13 @@ class _Render(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_spectrum: Tensor | None, grad_variance: Tensor | None, _: Any) -> Any:
-        saved = ctx.saved_tensors
-        backend, settings = ctx.backend, ctx.settings
-        needs = list(ctx.needs_input_grad[1 : 1 + _DIFFERENTIABLE])
-
-        def kernel(*tensors: Tensor | None) -> Any:
-            run = _backward_operator if watched(tensors) else _backward
-            return run(backend, needs, *tensors[:_TENSORS], *settings, *tensors[_TENSORS:])
-
-        gradients = first_order(kernel, *saved, grad_spectrum, None if saved[2] is None else grad_variance)
-        wanted = [gradient if need else None for gradient, need in zip(gradients, needs, strict=True)]
-        return None, *wanted, *[None] * (_FIELDS - _DIFFERENTIABLE)
+        saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[1 : 1 + _DIFFERENTIABLE])
+        job, result = (
+            RenderJob._make((*saved[:_TENSORS], *ctx.settings)),
+            RenderResult._make(saved[_TENSORS:]),
+        )
+        gradients = job_gradients(ctx.backend, job, result, grad_spectrum, grad_variance, needs)
+        return None, *gradients, *[None] * (_FIELDS - _DIFFERENTIABLE)
 
 
 _record = recorder(_Render, _forward)
@@ -131,7 +148,7 @@ def render_job(job: RenderJob, backend: str) -> tuple[Tensor, Tensor | None]:
     backend = backends.choose(backend, job.powers.device)
     if backend == "torch":
         return reference.render(job)
-    tensors = job[:_DIFFERENTIABLE]
+    tensors: Any = job[:_DIFFERENTIABLE]
     run = _Render.apply if watched(tensors) else _record if records_gradient(tensors) else _forward
     spectrum, variance, _ = run(backend, *job)
     return spectrum, None if job.variances is None else variance

@@ -1,5 +1,7 @@
 """Fixtures for every folder: the backends, their device, and the real measurements."""
 
+import dataclasses
+import functools
 import os
 from pathlib import Path
 
@@ -19,6 +21,23 @@ if workers := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
     torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
 
 
+@functools.cache
+def require_triton():
+    """Skips without Triton, and halves its interpreter's time by dropping two steps that change no result."""
+    language = pytest.importorskip("triton.language")
+    from triton.runtime import interpreter
+
+    # It computes overflow checks and discards them, and patches the language again in every nested call.
+    builder, call = interpreter.interpreter_builder, interpreter.InterpretedFunction.__call__
+    builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
+
+    def call_without_patching_twice(self, *args, **kwargs):
+        unpatched = language.core.is_builtin(language.core.where)
+        return call(self, *args, **kwargs) if unpatched else self.rewrite()(*args, **kwargs)
+
+    interpreter.InterpretedFunction.__call__ = call_without_patching_twice
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("gpu") and not torch.cuda.is_available():
@@ -28,7 +47,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(params=["torch", "cpu", "triton"])
 def backend(request):
     if request.param == "triton":
-        pytest.importorskip("triton")
+        require_triton()
     return request.param
 
 
@@ -43,7 +62,7 @@ def every_path(request):
     """Like `backend`, with the C++ kernels once on each instruction set. Gives (backend, device)."""
     name, _, instructions = request.param.partition("-")
     if name == "triton":
-        pytest.importorskip("triton")
+        require_triton()
     if not instructions:
         yield name, torch.device("cuda" if name == "triton" and torch.cuda.is_available() else "cpu")
         return

@@ -1,5 +1,6 @@
 """The C++ backend: hands tensors' addresses to the compiled module. `../job.py` gives the contract."""
 
+import math
 import os
 
 import torch  # Before the module, which then shares torch's OpenMP threads.
@@ -40,21 +41,21 @@ def _address(tensor: Tensor | None) -> int:
 def _render_fields(job: RenderJob, result: RenderResult) -> tuple[float, ...]:
     directions, powers, variances, covariance, elements, cells, gain, nx, fold, normalize = job
     spectrum, variance, state = result
-    sets, count, _ = directions.shape
-    batch, cell_count = spectrum.shape
+    *sets, count, _ = directions.shape
+    dtype = powers.dtype
     return (
         torch.get_num_threads(),
-        powers.dtype is torch.float64,
-        sets,
-        batch,
+        dtype is torch.float64,
+        math.prod(sets),
+        state.shape[0],
         count,
         elements.shape[0],
-        cell_count,
+        cells.numel() // 3,
         nx,
         fold,
         normalize,
         NULL_FLOOR,
-        FLAT_RANGE[powers.dtype],
+        FLAT_RANGE[dtype],
         directions.data_ptr(),
         powers.data_ptr(),
         0 if variances is None else variances.data_ptr(),

@@ -79,22 +79,28 @@ template <class Plan> class CellGradients {
 
     // The gradient of a cell's power is G factor / 2S, where S = offset + output / factor.
     CORF_NOINLINE Findings weigh_folded(int row, const Cells<T>& cells, Strip<T>* parts) const {
-        const T *const spectrum = cells_of(job_.spectrum, row), *const grad_spectrum =
-                                                                    cells_of(gradients_.spectrum, row);
+        const T* const spectrum = cells_of(job_.spectrum, row);
+        const T* const grad_spectrum = cells_of(gradients_.spectrum, row);
         const Normalization output(job_, job_.state[rows_[row]]);
-        const T slope = T(2 / (output.factor * output.factor)), offset = T(2 * output.offset / output.factor);
+        const T half = T(output.factor / 2), offset = T(output.offset), extent = T(1 / output.factor);
+        const Vec<T> middle = splat(T((job_.state[rows_[row]].high - output.offset) * output.factor / 2));
         Tally tally;
         cells.fold(parts, [&](const Grid<T>& grid, Place place, Vec<T>(&images)[4]) CORF_INLINE_LAMBDA {
             Vec<T> values[4];
-            grid.read(place, spectrum, values, splat(T(0.5)));
+            grid.read(place, spectrum, values, middle);
             grid.read(place, grad_spectrum, images);
             for (const T* stream : {spectrum, grad_spectrum})
                 prefetch<4 * kLanes<T>>(stream, place.row + 3 * grid.fold + 4 * place.column);
             CORF_UNROLL
             for (int i = 0; i < 4; ++i) {
                 tally.add(values[i], images[i]), tally.range.add(values[i]);
-                images[i] /= offset + values[i] * slope;
+                values[i] = offset + values[i] * extent;
             }
+            // One division serves all four, since each amplitude is within a factor of 100 of 1.
+            const Vec<T> first = values[0] * values[1], second = values[2] * values[3],
+                         all = half / (first * second);
+            CORF_UNROLL
+            for (int i = 0; i < 4; ++i) images[i] *= values[i ^ 1] * (all * (i < 2 ? second : first));
         });
         return tally.findings();
     }

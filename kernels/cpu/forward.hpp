@@ -172,7 +172,9 @@ template <class Plan> class ForwardGroup {
         const auto within = [](double value, double limit) { return value > 1 / limit && value < limit; };
         const ScaledSum<T>&power = power_[row], &spread = spread_[row];
         const double least = power.range.low();
-        if (least < 1e-4 || !within(high, 1e12) || (job_.normalize && high - low < 1e-2 * high)) return false;
+        if (least < 1e-4 || !within(high, job_.gain ? 1e12 : 1e3) ||
+            (job_.normalize && high - low < 1e-2 * high))
+            return false;
         if (!plan_.uncertain) return within(power.total, 1e21);
         const double error = 1e-7 * (1 + spread.magnitude);
         const double peak = job_.gain ? 0 : spread.range.high() * least / power.range.high();

@@ -9,6 +9,7 @@ import pytest
 import torch
 from torch.autograd import forward_ad, gradcheck
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 from corf_fast import (
     AngularGrid,
@@ -164,6 +165,23 @@ def test_forward_mode_raises_rather_than_dropping_the_tangent(arrivals):
     directions, powers, _ = arrivals(5)
     with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="jvp"):
         render(directions, forward_ad.make_dual(powers, powers), backend="cpu")
+
+
+@pytest.mark.parametrize(("batch", "sets"), [((), ()), ((3,), ()), ((2, 3), (2, 3))])
+def test_a_repeated_plain_call_equals_the_first(arrivals, differentiate, batch, sets):
+    # Once the geometry is cached, contiguous float32 tensors take a shorter way to the same kernels.
+    function = partial(render_with_variance, array=AntennaArray.rectangular(3, 2), grid=SMALL)
+    first, second = (differentiate(function, *arrivals(9, batch, sets)) for _ in range(2))
+    assert_close(second, first, rtol=0, atol=0)
+
+
+def test_checkpointing_and_batched_gradients(arrivals):
+    directions, powers, _ = arrivals(9)
+    function = partial(render, directions, grid=SMALL)
+    expected = torch.autograd.functional.jacobian(function, powers)
+    assert_close(torch.autograd.functional.jacobian(function, powers, vectorize=True), expected)
+    recomputed = partial(checkpoint, function, use_reentrant=False)
+    assert_close(plain_gradients(recomputed, [powers]), plain_gradients(function, [powers]))
 
 
 def test_an_edited_output_is_noticed(arrivals):
