@@ -81,7 +81,7 @@ template <class T> struct Grid {
             images[image] = load<T>(values + offset, first, last);
             if (last - first < L)
                 images[image] =
-                    (lane_numbers<T>() >= T(first)) & (lane_numbers<T>() < T(last)) ? images[image] : other;
+                    ((lane_numbers<T>() >= T(first)) & (lane_numbers<T>() < T(last))) ? images[image] : other;
         });
     }
 

@@ -220,7 +220,7 @@ template <class Plan> class ForwardGroup {
             if constexpr (Uncertain) {
                 const Vec<T> spread = load<T>(variance + c, 0, lanes), root = inverse_root(normal);
                 Vec<T> scale = Nulls && gains ? root * load<T>(gains + c, 0, lanes) : root;
-                if constexpr (Nulls) scale = (power > 0) & (spread > spread_floor) ? scale : zero;
+                if constexpr (Nulls) scale = ((power > 0) & (spread > spread_floor)) ? scale : zero;
                 store(variance + c, (max(spread, zero) * scale) * (scale * spread_factor), 0, lanes);
             }
         });
