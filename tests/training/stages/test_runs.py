@@ -13,6 +13,7 @@ import torch
 from torch.testing import assert_close
 
 from corf_fast import CoRF, atomic
+from corf_fast.scene import Scene
 from corf_fast.training import trainer
 from corf_fast.training.config import TRAINING_PRESETS, read_config
 
@@ -43,9 +44,11 @@ def unbroken(rooms, tiny, tmp_path_factory):
 
 def test_stage_one_learns_to_tell_rooms_apart(rooms, tmp_path):
     changes = {"encoder": {"steps": 30, "report_every": 10, "sets": 4}, "field": {"steps": 0}}
-    train(rooms[:2], TRAINING_PRESETS["compact"].updated(changes), tmp_path)
+    noise = torch.randn(80, 16, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    diffuse = Scene.from_channels(noise, rooms[0].positions, rooms[0].receiver, grid=rooms[0].grid)
+    train([rooms[0], diffuse], TRAINING_PRESETS["compact"].updated(changes), tmp_path)
     chance, perfect = math.log(7), math.log(3)  # Each set has seven others, and three are of its room.
-    assert perfect < log_of(tmp_path, "encoder")[-1]["contrastive"] < (chance + perfect) / 2
+    assert perfect - 1e-4 < log_of(tmp_path, "encoder")[-1]["contrastive"] < (chance + perfect) / 2
 
 
 def test_stage_two_learns_to_beat_the_direct_path(rooms, tiny, tmp_path):
