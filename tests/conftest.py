@@ -38,6 +38,11 @@ def require_triton():
     interpreter.InterpretedFunction.__call__ = call_without_patching_twice
 
 
+def pytest_runtest_setup(item):
+    if item.path.parent.name == "gpu":
+        require_triton()
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("gpu") and not torch.cuda.is_available():
