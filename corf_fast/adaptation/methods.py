@@ -17,6 +17,7 @@ from corf_fast.model import Field
 from corf_fast.scene import Scene
 
 _GEOMETRY = Schedule(100)
+_ENOUGH_FOR_GEOMETRY = 32
 _ELEMENTS = Schedule(8000)
 _CROSS_VALIDATED = {"auto": Selection.automatic, "coherent": Selection.coherent, "local": Selection.local}
 METHODS = (
@@ -142,5 +143,7 @@ def _noted(name: str, fitted: Fitted, task: Task) -> AdaptedField:
         note += f"; {len(task.selection)} others chose step {step}{', so it changes nothing' * (step == 0)}"
     else:
         note += f": {field.calibration}"
+        if len(task.fitting) < _ENOUGH_FOR_GEOMETRY:
+            note += ". So few may mistake multipath for geometry; auto keeps a calibration only if it helps"
     report = field.report
     return replace(field, report=replace(report, chosen=(*report.chosen, name), notes=(*report.notes, note)))
