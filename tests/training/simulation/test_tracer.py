@@ -93,7 +93,7 @@ def test_a_furnished_room_has_every_path_of_sionnas_own_search_once(rt, trace, s
     ours = trace(scene, room.receiver, room.transmitters, Tracing(30_000, 3))
     single = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
     theirs = sionnas_own_gains(
-        rt, scene, single, room.receiver, [0, 0, 0], room.transmitters, max_depth=3, samples_per_src=200_000
+        rt, scene, single, room.receiver, [0, 0, 0], room.transmitters, max_depth=3, samples_per_src=10**6
     )
     for source, found in enumerate(theirs[:, 0]):
         gains = ours.gains[ours.transmitters == source]
