@@ -36,6 +36,11 @@ _SHORT_GEOMETRY = Schedule(40)
 _SHORT_ELEMENTS = Schedule(120)
 _SHORT_OFFSETS = replace(POWER_VARIANTS["power-offsets"], schedule=Schedule(150))
 _BLENDS = torch.linspace(0.1, 1, 10)
+# Leaving a reference out does not undo the search, so each false plane seems to gain about this many dB over
+# the number of references. Planes that gain no more than that get a weight too small to do harm.
+_FLATTERY_DB = 10.0
+_MOST_FLATTERY_DB = 2.5
+_DOUBTFUL_BLEND = 0.3
 _VARIANCE_EXPONENTS = torch.linspace(0.05, 2, 40)
 
 
@@ -203,9 +208,10 @@ class Selection:
     def _blended(self, planes: Trial) -> Trial:
         best, box = self._best, planes.field.coherent
         assert box is not None
-        weight = float(
-            max(_BLENDS, key=lambda w: float(self._psnr(best.spectra.lerp(planes.spectra, w)).mean()))
-        )
+        gains = torch.stack([self._gains(best.spectra.lerp(planes.spectra, w)).mean() for w in _BLENDS])
+        weight = float(_BLENDS[gains.argmax()])
+        if gains.max() < min(_FLATTERY_DB * len(box.box.walls) / len(self._all), _MOST_FLATTERY_DB):
+            weight = min(weight, _DOUBTFUL_BLEND)
         return Trial(
             replace(best.field, coherent=replace(box, weight=weight)),
             (*best.parts, "coherent"),
