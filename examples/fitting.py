@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from tqdm import trange
 
 from corf_fast import load_scene, reconstruction_loss
@@ -44,7 +44,7 @@ def main(make_field: Callable[[Scene], nn.Module]) -> None:
         parser.error(str(error))
     train(field, scene, arguments.steps)
 
-    predictors = {
+    predictors: dict[str, Callable[[Tensor], Tensor]] = {
         type(field).__name__: field,
         "Direct path alone": partial(direct_path, scene),
         "Nearest reference": partial(nearest_reference, scene),
