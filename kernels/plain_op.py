@@ -11,19 +11,17 @@ from torch import Tensor
 
 from corf_fast.kernels import backends
 from corf_fast.kernels.job import RenderJob, RenderResult
-from corf_fast.kernels.operators import dense, records_gradient, watched, watched_backward
+from corf_fast.kernels.operators import records_gradient, watched
 from corf_fast.kernels.render_op import job_gradients
-
-_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def is_plain(*tensors: Any) -> bool:
     """Whether these are float32 tensors that the C++ kernels can read as they are, unwatched."""
-    if watched(()) or not backends.HAS_CPU:
+    if watched(tensors) or not backends.HAS_CPU:
         return False
     for tensor in tensors:
         if not (
-            type(tensor) in _PLAIN
+            tensor is not None
             and tensor.dtype is torch.float32
             and tensor.is_cpu
             and tensor.layout is torch.strided
@@ -50,12 +48,10 @@ class _RenderPlain(torch.autograd.Function):
         count = len(needs)
         job = RenderJob._make((*saved[:2], saved[2] if count == 3 else None, *ctx.geometry))
         result = RenderResult(*saved[count:], *ctx.rest)
-        needs, incoming = [*needs, False, False, False][:5], (grad_spectrum, grad_variance)
-        if torch.is_grad_enabled() or watched_backward(incoming) or not all(map(Tensor.is_contiguous, saved)):
-            return None, *job_gradients("cpu", job, result, *incoming, needs)[:count]
-        given = [None if gradient is None else dense(gradient) for gradient in incoming]
-        gradients = backends.load("cpu").render_backward(job, result, *given, needs)
-        return None, *(gradients[i] if needs[i] else None for i in range(count))
+        gradients = job_gradients(
+            "cpu", job, result, grad_spectrum, grad_variance, [*needs, False, False, False][:5]
+        )
+        return None, *gradients[:count]
 
 
 def render_plain(job: RenderJob) -> tuple[Tensor, Tensor | None]:
