@@ -27,6 +27,8 @@ FLAT_RANGE = {torch.float32: 1e-6, torch.float64: 1e-13}
 MAX_LATTICE_SIDE = 64
 # Columns of `RenderResult.state`.
 STATE_SIZE = 4
+# On a folded grid, `cpu` also keeps the coefficients of a lattice of up to 16 elements: 49 at most.
+_KEPT_ELEMENTS, _KEPT_COEFFICIENTS = 16, 49
 
 
 class RenderJob(NamedTuple):
@@ -64,7 +66,7 @@ class RenderResult(NamedTuple):
     variance: Tensor
     """[B, C] real, or [0] without `variances`."""
     state: Tensor
-    """[B, STATE_SIZE] float64: whatever the backend keeps for its backward pass."""
+    """[B, STATE_SIZE or more] float64: whatever the backend keeps for its backward pass."""
 
 
 class RenderGradients(NamedTuple):
@@ -77,13 +79,15 @@ class RenderGradients(NamedTuple):
     elements: Tensor
 
 
-def empty_result(job: RenderJob) -> RenderResult:
+def empty_result(job: RenderJob, backend: str) -> RenderResult:
     """Uninitialised outputs for `job`."""
     powers, cells = job.powers, job.cells
     leading = powers.shape[:-1]
     spectrum = powers.new_empty(*leading, *cells.shape[1:])
     variance = powers.new_empty(0) if job.variances is None else torch.empty_like(spectrum)
-    return RenderResult(spectrum, variance, cells.new_empty(math.prod(leading), STATE_SIZE))
+    keeps = backend == "cpu" and job.fold and job.nx and job.elements.shape[0] <= _KEPT_ELEMENTS
+    columns = STATE_SIZE + (_KEPT_COEFFICIENTS if keeps else 0)
+    return RenderResult(spectrum, variance, cells.new_empty(math.prod(leading), columns))
 
 
 def empty_gradients(job: RenderJob, needs: list[bool]) -> RenderGradients:

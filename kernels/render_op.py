@@ -38,7 +38,7 @@ def _dense_job(fields: Sequence[Any]) -> RenderJob:
 def _forward(backend: str, *fields: Any) -> tuple[Tensor, ...]:
     job = _dense_job(fields)
     if job.powers.shape[0] == 0 or job.cells.shape[1] == 0:
-        return tuple(empty_result(job))
+        return tuple(empty_result(job, backend))
     return tuple(backends.load(backend).render_forward(job))
 
 
@@ -70,7 +70,7 @@ def _forward_batched(operator: Kernel, size: int, dims: Sequence[Any], args: Seq
 _forward_operator = define(
     f"render(str backend, {_JOB}) -> (Tensor, Tensor, Tensor)",
     _forward,
-    lambda backend, *fields: tuple(empty_result(RenderJob._make(fields))),
+    lambda backend, *fields: tuple(empty_result(RenderJob._make(fields), backend)),
     _forward_batched,
 )
 _backward_operator = define(

@@ -53,6 +53,7 @@ def _render_fields(job: RenderJob, result: RenderResult) -> tuple[float, ...]:
         cells.numel() // 3,
         nx,
         fold,
+        state.shape[1],
         normalize,
         NULL_FLOOR,
         FLAT_RANGE[dtype],
@@ -70,7 +71,7 @@ def _render_fields(job: RenderJob, result: RenderResult) -> tuple[float, ...]:
 
 
 def render_forward(job: RenderJob) -> RenderResult:
-    result = empty_result(job)
+    result = empty_result(job, "cpu")
     native.render_forward(*_render_fields(job, result))
     return result
 

@@ -7,7 +7,7 @@ namespace corf {
 
 using Index = std::int64_t;
 
-// One row of `RenderResult.state`.
+// The start of a row of `RenderResult.state`.
 struct Level {
     double low, high;  // The extreme amplitudes, in units of sqrt(scale). NaN for a bad input.
     double scale;      // N times the covariance's trace, which no cell's power exceeds.
@@ -18,15 +18,21 @@ struct Level {
 struct RenderJob {
     int threads;
     bool doubles;
-    Index sets, batch, arrival_count, element_count, cell_count, nx, fold;
+    Index sets, batch, arrival_count, element_count, cell_count, nx, fold, state_size;
     bool normalize;
     double null_floor, flat_range;
     const void *directions, *powers, *variances;
     const double *covariance, *elements, *cells, *gain;
     void *spectrum, *variance;
-    Level* state;
+    double* state;
 
     Index set_of(Index row) const { return row / (batch / sets); }
+    Level& level(Index row) const { return *reinterpret_cast<Level*>(state + row * state_size); }
+    // Where the power's coefficients wait for the backward pass, or null if the state has no room for them.
+    double* kept_coefficients(Index row) const {
+        constexpr Index kLevelSize = sizeof(Level) / sizeof(double);
+        return state_size > kLevelSize ? state + row * state_size + kLevelSize : nullptr;
+    }
 };
 
 struct RenderGradients {

@@ -18,12 +18,13 @@ template <class Plan> class BackwardSlab {
         return std::max<Index>((4 << 20) / (plan.features * 4 * Index(sizeof(T))), plan.threads);
     }
 
-    BackwardSlab(const Plan& plan, const RenderGradients& gradients, Rows rows)
+    BackwardSlab(const Plan& plan, const Sectors* sectors, const RenderGradients& gradients, Rows rows)
         : plan_(plan),
+          sectors_(sectors),
           job_(plan.job),
           gradients_(gradients),
           rows_(rows),
-          layers_(gradients.directions ? 1 + Plan::Basis::kAxes : 1),
+          layers_(gradients.directions && !plan.monomial() ? 1 + Plan::Basis::kSlopeLayers : 1),
           spreads_(plan.uncertain && gradients.variance),
           power_terms_(rows.count * layers_ * plan.basis.size()),
           spread_terms_(plan.fourth ? rows.count * layers_ * plan.fourth->size() : 0),
@@ -59,9 +60,9 @@ template <class Plan> class BackwardSlab {
         const Index size = plan_.basis.size();
         const int depth = gradients_.elements ? 4 : 1;
         Scratch<double> moments(rows.count * depth * size);
-        const CellGradients<Plan> cells(plan_, gradients_, rows, threads, depth, moments);
+        const CellGradients<Plan> cells(plan_, sectors_, gradients_, rows, threads, depth, moments);
         for (int row = 0; row < rows.count; ++row) {
-            const double scale = job_.state[rows[row]].scale;
+            const double scale = job_.level(rows[row]).scale;
             for (Index f = 0; f < depth * size; ++f) moments[row * depth * size + f] /= scale;
             if (gradients_.covariance) write_covariance_gradient(rows[row], moments + row * depth * size);
         }
@@ -83,8 +84,8 @@ template <class Plan> class BackwardSlab {
         for (int i = 0; i < layers_; ++i, terms += basis.size()) {
             if (i) basis.differentiate(moments, i - 1, layer);
             else std::copy_n(moments, basis.size(), layer.data());
-            if constexpr (Plan::kRegular && !kIsDouble<T>) {
-                if (Monomials::serves(job_)) Monomials::convert(basis.top(), layer);
+            if constexpr (Plan::kRegular) {
+                if (plan_.monomial()) Monomials::convert(basis.top(), layer);
             }
             std::copy_n(layer.data(), basis.size(), terms);
         }
@@ -120,7 +121,7 @@ template <class Plan> class BackwardSlab {
     }
 
     double spread_unit(Index row) const {
-        const double unit = Normalization(job_, job_.state[row]).factor / job_.state[row].scale;
+        const double unit = Normalization(job_, job_.level(row)).factor / job_.level(row).scale;
         return unit * unit;
     }
 
@@ -178,6 +179,7 @@ template <class Plan> class BackwardSlab {
     }
 
     const Plan& plan_;
+    const Sectors* sectors_;
     const RenderJob& job_;
     const RenderGradients& gradients_;
     Rows rows_;
@@ -194,10 +196,17 @@ inline void render_backward(const RenderJob& job, const RenderGradients& gradien
         std::memset(gradients.variances, 0, job.batch * row_bytes);
     if (gradients.elements) std::fill_n(gradients.elements, job.element_count * 3, 0.0);
     for_each_precision(job, [&](const auto& plan, Rows rows) {
-        using Slab = BackwardSlab<std::decay_t<decltype(plan)>>;
+        using Plan = std::decay_t<decltype(plan)>;
+        using Slab = BackwardSlab<Plan>;
+        std::optional<Sectors> sectors;
+        if constexpr (Plan::kRegular && !kIsDouble<typename Plan::T>) {
+            if (CellGradients<Plan>::fused(plan, gradients) && Sectors::serves(job))
+                sectors.emplace(plan.basis, plan.grid, plan.threads);
+        }
         const Index slabs = ceil_div(rows.count, Slab::capacity(plan));
         for (Index slab = 0; slab < slabs; ++slab)
-            Slab(plan, gradients, rows.part(share(rows.count, slabs, slab))).run();
+            Slab(plan, sectors ? &*sectors : nullptr, gradients, rows.part(share(rows.count, slabs, slab)))
+                .run();
     });
 }
 

@@ -19,19 +19,22 @@ template <class Plan> class CellGradients {
     }
 
     // Writes moments [rows][layers][size].
-    CORF_NOINLINE CellGradients(const Plan& plan, const RenderGradients& gradients, Rows rows, int threads,
-                                int layers, double* moments)
+    CORF_NOINLINE CellGradients(const Plan& plan, const Sectors* sectors, const RenderGradients& gradients,
+                                Rows rows, int threads, int layers, double* moments)
         : spread(gradients.variance ? rows.count * plan.job.cell_count : 0),
           plan_(plan),
           job_(plan.job),
           gradients_(gradients),
           rows_(rows),
           threads_(threads),
-          block_cells_(fused(plan, gradients) ? 0 : 4 * Run<T>::kPoints),
+          block_cells_(sectors                  ? kBlockRows * job_.fold
+                       : fused(plan, gradients) ? 0
+                                                : 4 * Run<T>::kPoints),
           blocks_(block_cells_ ? ceil_div(job_.cell_count, block_cells_) : plan.grid.chunks()),
           findings_(rows.count * blocks_) {
-        if (block_cells_) weigh_and_unscan(layers, moments);
-        else if constexpr (Plan::kRegular && !kIsDouble<T>) unscan_outputs(moments);
+        if (!fused(plan, gradients)) weigh_and_unscan(layers, moments);
+        else if constexpr (Plan::kRegular && !kIsDouble<T>)
+            sectors ? unscan_sectors(*sectors, moments) : unscan_outputs(moments);
         for (int row = 0; job_.normalize && row < rows.count; ++row)
             add_extremes(row, layers, moments + row * layers * plan.basis.size());
     }
@@ -39,52 +42,49 @@ template <class Plan> class CellGradients {
     Scratch<T> spread;
 
   private:
-    // Of one block of cells: Σ G and Σ G S + 2 G_v V over the outputs S and V, and bounds on S.
-    struct Findings {
-        T plain, weighted, least, greatest;
-    };
-
-    struct Tally {
-        Vec<T> plain{}, weighted{};
-        Range<T> range;
-
-        CORF_INLINE void add(Vec<T> output, Vec<T> gradient) {
-            plain += gradient, weighted += gradient * output;
-        }
-        Findings findings() const {
-            return {sum_lanes(plain), sum_lanes(weighted), range.low(), range.high()};
-        }
-    };
+    using Findings = typename Tally<T>::Findings;
+    static constexpr Index kBlockRows = 6;
 
     const Io* cells_of(const void* values, int row) const {
         return values ? static_cast<const Io*>(values) + rows_[row] * job_.cell_count : nullptr;
     }
 
-    void unscan_outputs(double* moments) const {
-        const Grid<T>& grid = plan_.grid;
+    void unscan_sectors(const Sectors& sectors, double* moments) const {
         const Index size = plan_.basis.size();
-        plan_.with_fastest(plan_.basis, [&](const auto& basis) {
-            const auto add = [&](Index chunk, Vec<T>* table, Vec<T>* sums) {
-                const Cells<T> cells(grid, chunk);
-                project_rows<T>(basis, cells, table, {0, rows_.count}, 4, 1, sums,
-                                [&](int row, Strip<T>* parts) {
-                                    findings_[row * blocks_ + chunk] = weigh_folded(row, cells, parts);
-                                });
-            };
-            sum_chunks<T>(basis.table_size(), threads_, grid.chunks(), rows_.count * size, moments, add);
-        });
-        for (int row = 0; Monomials::serves(job_) && row < rows_.count; ++row)
-            Monomials::convert<true>(plan_.basis.top(), moments + row * size);
+        for (int row = 0; row < rows_.count; ++row, moments += size) {
+            const Normalization output(job_, job_.level(rows_[row]));
+            const Sectors::Outputs outputs{cells_of(job_.spectrum, row), cells_of(gradients_.spectrum, row),
+                                           T(output.offset), T(1 / output.factor)};
+            sum_chunks<T>(0, threads_, blocks_, size, moments, [&](Index block, Vec<T>*, Vec<T>* sums) {
+                const Span span{block * kBlockRows, std::min((block + 1) * kBlockRows, sectors.height())};
+                findings_[row * blocks_ + block] =
+                    sectors.unscan(plan_.basis.top(), span, outputs, sums).findings();
+            });
+            for (Index f = 0; f < size; ++f) moments[f] *= output.factor / 2;
+            Monomials::convert<true>(plan_.basis.top(), moments);
+        }
+    }
+
+    void unscan_outputs(double* moments) const {
+        const auto add = [&](Index chunk, Vec<T>* table, Vec<T>* sums) {
+            const Cells<T> cells(plan_.grid, chunk);
+            project_rows<T>(plan_.basis, cells, table, {0, rows_.count}, 4, 1, sums,
+                            [&](int row, Strip<T>* parts) {
+                                findings_[row * blocks_ + chunk] = weigh_folded(row, cells, parts);
+                            });
+        };
+        sum_chunks<T>(plan_.basis.table_size(), threads_, blocks_, rows_.count * plan_.basis.size(), moments,
+                      add);
     }
 
     // The gradient of a cell's power is G factor / 2S, where S = offset + output / factor.
     CORF_NOINLINE Findings weigh_folded(int row, const Cells<T>& cells, Strip<T>* parts) const {
         const T* const spectrum = cells_of(job_.spectrum, row);
         const T* const grad_spectrum = cells_of(gradients_.spectrum, row);
-        const Normalization output(job_, job_.state[rows_[row]]);
+        const Normalization output(job_, job_.level(rows_[row]));
         const T half = T(output.factor / 2), offset = T(output.offset), extent = T(1 / output.factor);
-        const Vec<T> middle = splat(T((job_.state[rows_[row]].high - output.offset) * output.factor / 2));
-        Tally tally;
+        const Vec<T> middle = splat(T((job_.level(rows_[row]).high - output.offset) * output.factor / 2));
+        Tally<T> tally;
         cells.fold(parts, [&](const Grid<T>& grid, Place place, Vec<T>(&images)[4]) CORF_INLINE_LAMBDA {
             Vec<T> values[4];
             grid.read(place, spectrum, values, middle);
@@ -124,8 +124,8 @@ template <class Plan> class CellGradients {
         const Io *const variance = cells_of(job_.variance, row), *const grad_variance =
                                                                      cells_of(gradients_.variance, row);
         T* const spreads = grad_variance ? spread + row * job_.cell_count : nullptr;
-        const Normalization output(job_, job_.state[rows_[row]]);
-        Tally tally;
+        const Normalization output(job_, job_.level(rows_[row]));
+        Tally<T> tally;
         if (!(output.factor > 0)) {
             for (T* values : {powers, spreads}) {
                 if (values) std::fill(values + span.begin, values + span.end, T(output.factor));
@@ -170,13 +170,17 @@ template <class Plan> class CellGradients {
             const Findings& found = findings_[row * blocks_ + block];
             if (sign * (sign > 0 ? found.greatest : found.least) < limit) continue;
             const Span span = cells_in(block);
-            for_vectors<Io>(std::max(span.begin, done), span.end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
-                const Vec<Io> values = sign * load<Io>(spectrum + c, 0, lanes);
-                if (greatest_lane(values) < limit) return;
-                for (int lane = 0; lane < lanes; ++lane) {
-                    if (values[lane] >= limit) cells.push_back(c + lane);
+            for (Index first = std::max(span.begin, done), end; first < span.end; first = end) {
+                end = std::min<Index>(first + 8 * kLanes<Io>, span.end);
+                Vec<Io> greatest = splat(-kLargest<Io>);
+                for_vectors_unrolled<Io>(first, end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+                    greatest = max(sign * load<Io>(spectrum + c, 0, lanes), greatest);
+                });
+                if (greatest_lane(greatest) < limit) continue;
+                for (Index c = first; c < end; ++c) {
+                    if (sign * spectrum[c] >= limit) cells.push_back(c);
                 }
-            });
+            }
             done = span.end;
         }
         return cells;
@@ -184,7 +188,7 @@ template <class Plan> class CellGradients {
 
     // The cells that hold an extreme share its gradient. A minimum of 0 has none.
     CORF_NOINLINE void add_extremes(int row, int layers, double* moments) const {
-        const Level& level = job_.state[rows_[row]];
+        const Level& level = job_.level(rows_[row]);
         const double factor = Normalization(job_, level).factor;
         if (!(factor > 0)) return;
         double plain = 0, weighted = 0;
@@ -240,7 +244,9 @@ template <class Plan> class CellGradients {
         const Index count = cells.size();
         const auto basis = Plan::Precise::make_basis(job_);
         Scratch<double> coefficients(basis.size()), units(3 * count), values(count);
-        plan_.power_coefficients(rows_.part({row, row + 1}), threads_, 1, coefficients);
+        if (const double* kept = job_.kept_coefficients(rows_[row]))
+            std::copy_n(kept, basis.size(), coefficients.data());
+        else plan_.power_coefficients(rows_.part({row, row + 1}), threads_, 1, coefficients);
         Range<double> range;
         double* const powers = values;
         scan<double>(basis, gather<double>(cells, units), 1, 1, coefficients.data(), &powers, &range);
@@ -259,7 +265,7 @@ template <class Plan> class CellGradients {
     const RenderGradients& gradients_;
     Rows rows_;
     int threads_;
-    Index block_cells_, blocks_;  // When fused, a block is a chunk of the folded grid.
+    Index block_cells_, blocks_;  // Without `block_cells_`, a block is a chunk of the folded grid.
     Scratch<Findings> findings_;
 };
 

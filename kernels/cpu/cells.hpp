@@ -15,6 +15,10 @@ template <class T> struct Range {
     bool sound = true;
 
     CORF_INLINE void add(Vec<T> v) { least = min(v, least), greatest = max(v, greatest); }
+    CORF_INLINE void add(const Vec<T> (&v)[4]) {
+        least = min(min(min(v[0], v[1]), min(v[2], v[3])), least);
+        greatest = max(max(max(v[0], v[1]), max(v[2], v[3])), greatest);
+    }
     void add(const Range& other) {
         least = min(other.least, least), greatest = max(other.greatest, greatest), sound &= other.sound;
     }
@@ -52,26 +56,16 @@ template <class T> struct Grid {
         return place.column + L < columns ? at(place.row, place.column + L) : at(place.row + fold, 0);
     }
 
-    // Stores the values at a place's four images, and adds them to `range`. `Inner` promises a place that
-    // touches neither end of its quadrant.
-    template <bool Inner = false, class S>
+    // Stores the values at a place's four images, and adds them to `range`.
+    template <class S>
     CORF_INLINE void write(Place place, const Vec<T> (&images)[4], S* values, Range<T>& range) const {
-        range.least = min(min(min(images[0], images[1]), min(images[2], images[3])), range.least);
-        range.greatest = max(max(max(images[0], images[1]), max(images[2], images[3])), range.greatest);
-        for_images<Inner>(
+        range.add(images);
+        for_images(
             place, [&](int image, Index offset, int first, int last, bool backwards) CORF_INLINE_LAMBDA {
                 store(values + offset, backwards ? reversed(images[image]) : images[image], first, last);
             });
         // The images run forwards and backwards at once, which the processor's prefetcher cannot follow.
         prefetch<4 * L>(values, place.row + 4 * fold + 4 * place.column);
-    }
-
-    // Calls visit(place, inner) along the first folded row, where `inner` is the promise that `write` takes.
-    template <class Visit> CORF_INLINE void along_row(Visit&& visit) const {
-        for (Index column = 0; column < columns; column += L) {
-            for (; column && column + L <= quarter; column += L) visit(Place{0, column, L}, std::true_type{});
-            visit(at(0, column), std::false_type{});
-        }
     }
 
     // Loads a place's four images without turning any round. A cell that another image holds reads as
@@ -91,7 +85,7 @@ template <class T> struct Grid {
   private:
     // Columns j in [0, Q) give cells j and 2Q + j, and columns in (0, Q] give 2Q - j and 4Q - j, so that
     // every cell of the row is covered once.
-    template <bool Inner = false, class Visit> CORF_INLINE void for_images(Place place, Visit&& visit) const {
+    template <class Visit> CORF_INLINE void for_images(Place place, Visit&& visit) const {
         const Index ahead = place.row + place.column, behind = place.row - place.column - (L - 1);
         const auto all = [&](int open, int first, int last) CORF_INLINE_LAMBDA {
             visit(0, ahead, 0, open, false);
@@ -99,8 +93,8 @@ template <class T> struct Grid {
             visit(3, ahead + 2 * quarter, 0, open, false);
             visit(2, behind + 4 * quarter, first, last, true);
         };
-        if (!Inner && place.column == 0 && L <= quarter) all(L, 0, L - 1);
-        else if (Inner || place.column + L <= quarter) all(L, 0, L);
+        if (place.column == 0 && L <= quarter) all(L, 0, L - 1);
+        else if (place.column + L <= quarter) all(L, 0, L);
         else all(int(quarter - place.column), L - place.lanes, L - (place.column == 0));
     }
 };

@@ -20,7 +20,7 @@ template <class T> struct ScaledSum {
 };
 
 // A faster scan that float can take on some geometries.
-template <class Plan> using Shortcut = std::conditional_t<Plan::kRegular, HornerScan, AzimuthScan>;
+template <class Plan> using Shortcut = std::conditional_t<Plan::kRegular, Sectors, AzimuthScan>;
 
 template <class Plan> class ForwardGroup {
     using Io = typename Plan::Io;
@@ -74,6 +74,11 @@ template <class Plan> class ForwardGroup {
         const double count = double(job_.element_count), peak_spread = count * count * count * count;
         Scratch<double> coefficients(rows_.count * plan_.features);
         plan_.power_coefficients(rows_, threads_, 1, coefficients);
+        const Index size = plan_.basis.size();
+        for (int row = 0; row < rows_.count; ++row) {
+            if (double* kept = job_.kept_coefficients(rows_[row]))
+                std::copy_n(coefficients + row * size, size, kept);
+        }
         rescale(plan_.basis, coefficients, count, count * count, terms, power_);
         if (!plan_.uncertain) return;
         if constexpr (Plan::kRegular) {
@@ -153,7 +158,7 @@ template <class Plan> class ForwardGroup {
         };
         const bool redo = !kIsDouble<T> && !(sound && float_serves(row, low, high));
         const Level level =
-            job_.state[rows_[row]] = {root(low, 1), root(high, 1), power.scale, double(kIsDouble<T> || redo)};
+            job_.level(rows_[row]) = {root(low, 1), root(high, 1), power.scale, double(kIsDouble<T> || redo)};
 
         line.factor = T(Normalization(job_, level).factor), line.offset = 0, line.ceiling = kLargest<T>;
         if (redo || !job_.normalize || !(line.factor > 0)) return;
@@ -184,7 +189,7 @@ template <class Plan> class ForwardGroup {
     }
 
     void finish(int row, Span span) const {
-        const Level level = job_.state[rows_[row]];
+        const Level level = job_.level(rows_[row]);
         if (!kIsDouble<T> && level.precise) return;
         const Normalization output(job_, level);
         if (!(output.factor > 0)) {
@@ -244,7 +249,7 @@ inline void render_forward(const RenderJob& job) {
     // One or two sources always leave nulls, and float phases coarsen with the array's radius in wavelengths.
     bool precise = job.doubles || job.arrival_count <= 2 || (job.variance && !job.nx);
     for (Index i = 0; i < 3 * job.element_count; ++i) precise |= std::abs(job.elements[i]) > 32;
-    for (Index row = 0; row < job.batch; ++row) job.state[row].precise = precise;
+    for (Index row = 0; row < job.batch; ++row) job.level(row).precise = precise;
     for (void* output : {job.spectrum, job.variance})
         prefer_huge_pages(output, job.batch * job.cell_count, job.doubles);
     for_each_precision(job, [&](const auto& plan, Rows rows) {

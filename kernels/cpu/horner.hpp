@@ -22,10 +22,11 @@ constexpr std::array<std::array<std::array<double, 7>, 7>, 2> chebyshev() {
     return table;
 }
 
-// A `Lattice` whose coefficients and moments are those of monomials. `evaluate` gives one part only.
+// A `Lattice` whose coefficients and moments are those of monomials, for points that are not folded.
 class Monomials : public Lattice<float> {
   public:
     using V = Vec<float>;
+    static constexpr int kSlopeLayers = 0;
 
     static bool serves(const RenderJob& job) {
         return job.nx >= 2 && job.nx <= 4 && job.element_count == job.nx * job.nx;
@@ -49,23 +50,6 @@ class Monomials : public Lattice<float> {
         else with_constant<4>(top, body);
     }
 
-    // The values at the four mirror images of a vector of points.
-    template <int Top>
-    static CORF_INLINE void images(const float* c, const Phasor<V>* phasors, V (&values)[4]) {
-        constexpr int S = 2 * Top + 1, kSines = Top + 1;
-        asm volatile(""
-                     : "+r"(c));  // Or GCC copies the coefficients, which fit no registers, before each loop.
-        const Phasor<V> x = phasors[0], y = phasors[1];
-        const V even = horner<Top + 1, Top + 1, S>(c, x.cos, y.cos);
-        const V odd_x = horner<Top, Top + 1, S>(c + kSines, x.cos, y.cos);
-        const V odd_y = horner<Top + 1, Top, S>(c + kSines * S, x.cos, y.cos);
-        const V odd_both = horner<Top, Top, S>(c + kSines * S + kSines, x.cos, y.cos);
-        const V right = even + x.sin * odd_x, right_odd = odd_y + x.sin * odd_both;
-        const V left = even - x.sin * odd_x, left_odd = odd_y - x.sin * odd_both;
-        values[0] = right + y.sin * right_odd, values[1] = left + y.sin * left_odd;
-        values[2] = right - y.sin * right_odd, values[3] = left - y.sin * left_odd;
-    }
-
     void tabulate(const Points<float>& points, V* table) const {
         step_phasors(points, reinterpret_cast<Phasor<V>*>(table));
     }
@@ -76,30 +60,43 @@ class Monomials : public Lattice<float> {
     }
 
     // For order 1 only: a larger tile would not fit the registers.
-    CORF_NOINLINE void project(const V* table, int vectors, int rows, int parts, const Strip<float>* weights,
+    CORF_NOINLINE void project(const V* table, int vectors, int rows, int, const Strip<float>* weights,
                                V* sums) const {
         const auto* const phasors = reinterpret_cast<const Phasor<V>*>(table);
         with_constant<3>(top(), [&](auto top) CORF_INLINE_LAMBDA {
             constexpr int Top = decltype(top)::value;
-            for (int row = 0; row < rows; ++row, weights += parts, sums += size()) {
-                project_part<Top, 0, 0>(phasors, vectors, weights[0], sums);
-                project_part<Top, 1, 0>(phasors, vectors, weights[1 & (parts - 1)], sums);
-                project_part<Top, 0, 1>(phasors, vectors, weights[2 & (parts - 1)], sums);
-                project_part<Top, 1, 1>(phasors, vectors, weights[3 & (parts - 1)], sums);
+            for (int row = 0; row < rows; ++row, ++weights, sums += size()) {
+                project_part<Top, 0, 0>(phasors, vectors, *weights, sums);
+                project_part<Top, 1, 0>(phasors, vectors, *weights, sums);
+                project_part<Top, 0, 1>(phasors, vectors, *weights, sums);
+                project_part<Top, 1, 1>(phasors, vectors, *weights, sums);
             }
         });
     }
 
+    // values [rows] from coefficients [rows][size].
     CORF_NOINLINE void evaluate(const V* table, int vectors, int rows, int, const float* coefficients,
                                 Strip<float>* values) const {
         const auto* const phasors = reinterpret_cast<const Phasor<V>*>(table);
         with_top(top(), [&](auto top) CORF_INLINE_LAMBDA {
             for (int row = 0; row < rows; ++row, coefficients += size()) {
-                for (int v = 0; v < vectors; ++v) {
-                    V all[4];
-                    images<decltype(top)::value>(coefficients, phasors + 2 * v, all);
-                    values[row][v] = all[0];
-                }
+                for (int v = 0; v < vectors; ++v)
+                    values[row][v] = sample<decltype(top)::value>(coefficients, phasors + 2 * v).value;
+            }
+        });
+    }
+
+    // `evaluate` for one row, which also adds `weights` times the derivatives to slopes [kAxes].
+    CORF_NOINLINE void evaluate_with_slopes(const V* table, int vectors, const float* coefficients,
+                                            const Strip<float>& weights, Strip<float>& values,
+                                            Strip<float>* slopes) const {
+        const auto* const phasors = reinterpret_cast<const Phasor<V>*>(table);
+        with_top(top(), [&](auto top) CORF_INLINE_LAMBDA {
+            for (int v = 0; v < vectors; ++v) {
+                const Sample at = sample<decltype(top)::value>(coefficients, phasors + 2 * v);
+                const V weight = weights[v] * float(2 * kPi);
+                values[v] = at.value, slopes[0][v] += weight * at.by_alpha,
+                slopes[1][v] += weight * at.by_beta;
             }
         });
     }
@@ -122,17 +119,44 @@ class Monomials : public Lattice<float> {
         }
     }
 
-    // Σ c[j][i] x^i y^j over i < A and j < B.
-    template <int A, int B, int Stride> static CORF_INLINE V horner(const float* c, V x, V y) {
-        V total{};
+    struct Dual {
+        V value, slope;
+    };
+    struct Sample {
+        V value, by_alpha, by_beta;
+    };
+
+    // One step of Horner's rule and of its derivative, after `done` others.
+    template <class Term> static CORF_INLINE void advance(Dual& sum, V x, Term term, int done) {
+        if (done) sum.slope = done == 1 ? sum.value : sum.slope * x + sum.value;
+        sum.value = done ? sum.value * x + term : term - V{};
+    }
+
+    // even(cos α) + sin α odd(cos α), and its derivative by α.
+    static CORF_INLINE Dual join(Dual even, Dual odd, Phasor<V> at) {
+        return {even.value + at.sin * odd.value,
+                at.cos * odd.value - at.sin * (even.slope + at.sin * odd.slope)};
+    }
+
+    // The compiler drops whichever derivatives its caller does not read.
+    template <int Top> static CORF_INLINE Sample sample(const float* coefficients, const Phasor<V>* phasors) {
+        constexpr int S = 2 * Top + 1;
+        const float* const c = opaque(coefficients);
+        const Phasor<V> x = phasors[0], y = phasors[1];
+        Dual values[2] = {}, slopes[2] = {};
         CORF_UNROLL
-        for (int j = B - 1; j >= 0; --j) {
-            V line = splat(c[j * Stride + A - 1]);
+        for (int j = S - 1; j >= 0; --j) {
+            Dual parts[2] = {};
             CORF_UNROLL
-            for (int i = A - 2; i >= 0; --i) line = line * x + c[j * Stride + i];
-            total = j == B - 1 ? line : total * y + line;
+            for (int i = S - 1; i >= 0; --i)
+                advance(parts[i > Top], x.cos, c[j * S + i], (i > Top ? S - 1 : Top) - i);
+            const Dual line = join(parts[0], parts[1], x);
+            const int done = (j > Top ? S - 1 : Top) - j;
+            advance(values[j > Top], y.cos, line.value, done),
+                advance(slopes[j > Top], y.cos, line.slope, done);
         }
-        return total;
+        const Dual whole = join(values[0], values[1], y);
+        return {whole.value, join(slopes[0], slopes[1], y).value, whole.slope};
     }
 
     template <int Top, int OddX, int OddY>
@@ -155,61 +179,6 @@ class Monomials : public Lattice<float> {
         CORF_UNROLL
         for (int i = 0; i < A * B; ++i) sums[i / A * S + i % A] += tile[i / A][i % A];
     }
-};
-
-// Scans a folded grid with `Monomials`. The cells' phasors are computed once for the whole batch, so spectra
-// can pass through the cache one at a time.
-class HornerScan {
-    using V = Vec<float>;
-
-  public:
-    static bool serves(const RenderJob& job) {
-        return Monomials::serves(job) && job.fold >= 2 * kLanes<float>;
-    }
-
-    CORF_NOINLINE HornerScan(const Lattice<float>& basis, const Grid<float>& grid, int threads)
-        : grid_(grid), phasors_(2 * grid.chunks() * kChunk) {
-        const Index tasks = std::min<Index>(threads, grid.chunks());
-        parallel_for(threads, tasks, [&](Index task) {
-            const Span span = share(grid.chunks(), tasks, task);
-            for (Index chunk = span.begin; chunk < span.end; ++chunk)
-                basis.step_phasors(Cells<float>(grid, chunk), phasors_ + 2 * chunk * kChunk);
-        });
-    }
-
-    // Takes one spectrum, of monomial coefficients.
-    void scan(const Lattice<float>& basis, int threads, int, const float* coefficients, float* const* values,
-              Range<float>* range) const {
-        const Index height = grid_.count / grid_.fold, tasks = std::min<Index>(threads, height);
-        Scratch<Range<float>> ranges(tasks);
-        parallel_for(threads, tasks, [&](Index task) {
-            Monomials::with_top(basis.top(), [&](auto top) {
-                ranges[task] =
-                    scan_rows<decltype(top)::value>(share(height, tasks, task), coefficients, *values);
-            });
-        });
-        merge_ranges(ranges.data(), tasks, 1, range);
-    }
-
-  private:
-    template <int Top> CORF_NOINLINE Range<float> scan_rows(Span rows, const float* c, float* values) const {
-        const Grid<float> grid = grid_;
-        const Phasor<V>* phasors = phasors_ + 2 * rows.begin * grid.row_vectors;
-        Range<float> range;
-        for (float *row = values + rows.begin * grid.fold, *const end = values + rows.end * grid.fold;
-             row < end; row += grid.fold) {
-            grid.along_row([&](Place place, auto inner) CORF_INLINE_LAMBDA {
-                V images[4];
-                Monomials::images<Top>(c, phasors, images);
-                grid.write<decltype(inner)::value>(place, images, row, range);
-                phasors += 2;
-            });
-        }
-        return {range.least, range.greatest};
-    }
-
-    const Grid<float>& grid_;
-    Scratch<Phasor<V>> phasors_;
 };
 
 }  // namespace corf::CORF_ISA

@@ -18,8 +18,9 @@ using Direction = std::array<double, 3>;
 
 template <class T> class Lattice {
   public:
-    static constexpr int kAxes = 2;  // Coordinates that the features depend on.
-    static constexpr int kRows = 1;  // Spectra worth handing to one call.
+    static constexpr int kAxes = 2;             // Coordinates that the features depend on.
+    static constexpr int kSlopeLayers = kAxes;  // Sets of coefficients that the derivatives need.
+    static constexpr int kRows = 1;             // Spectra worth handing to one call.
 
     CORF_NOINLINE Lattice(const RenderJob& job, int order)
         : sides_{Side(job, 0, job.nx, order), Side(job, 1, job.element_count / job.nx, order)} {}

@@ -77,6 +77,7 @@ RenderJob read_render_job(Arguments& in) {
             in.number(),
             in.number(),
             in.number(),
+            in.number(),
             in.flag(),
             in.real(),
             in.real(),
@@ -89,7 +90,7 @@ RenderJob read_render_job(Arguments& in) {
             in.address<double>(),
             in.address(),
             in.address(),
-            in.address<Level>()};
+            in.address<double>()};
 }
 
 HeadJob read_head_job(Arguments& in) {

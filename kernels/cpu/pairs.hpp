@@ -12,6 +12,7 @@ namespace corf::CORF_ISA {
 template <class T> class Pairs {
   public:
     static constexpr int kAxes = 3;
+    static constexpr int kSlopeLayers = kAxes;
     static constexpr int kRows = kManyRegisters ? 8 : 4;
 
     explicit Pairs(const RenderJob& job) : elements_(job.elements), count_(job.element_count) {}

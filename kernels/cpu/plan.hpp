@@ -3,8 +3,8 @@
 
 #include <optional>
 
-#include "horner.hpp"
 #include "quartic.hpp"
+#include "sectors.hpp"
 
 namespace corf::CORF_ISA {
 
@@ -45,10 +45,12 @@ template <class IoType, class Real, template <class> class BasisOf> struct Plan 
         for_groups(1, count, size, [&](Span span, int) { body(span, threads); });
     }
 
+    bool monomial() const { return kRegular && !kIsDouble<T> && Monomials::serves(job); }
+
     // Calls `body` with a basis, or with its `Monomials` where they serve.
     template <class Body> void with_fastest(const Basis& given, Body&& body) const {
         if constexpr (kRegular && !kIsDouble<T>) {
-            if (Monomials::serves(job)) return body(Monomials(given));
+            if (monomial()) return body(Monomials(given));
         }
         body(given);
     }
@@ -93,7 +95,7 @@ template <class Run> void for_each_precision(const RenderJob& job, const Run& ru
         using T = decltype(real);
         int count = 0;
         for (Index row = first; row < std::min(first + kSlice, job.batch); ++row) {
-            if (job.state[row].precise == double(kIsDouble<T>)) indices[count++] = row;
+            if (job.level(row).precise == double(kIsDouble<T>)) indices[count++] = row;
         }
         const auto with_plan = [&](const auto& plan) {
             Team::gather(plan.threads, [&] { run(plan, Rows{indices, count}); });

@@ -96,10 +96,34 @@ template <class T> class Arrivals : public Points<T> {
         });
     }
 
+    // Adds vector `v` of three strips to values [K, 3].
+    template <class Io> CORF_INLINE void add_to(int v, const Vec<T> (&axes)[3], Io* values) const {
+        constexpr int L = kLanes<T>;
+        const Vec<T> packed[3] = {pack<0>(axes), pack<1>(axes), pack<2>(axes)};
+        CORF_UNROLL
+        for (int i = 0; i < 3; ++i) {
+            const int lanes = std::min(3 * run.lanes(v) - i * L, L);
+            if (lanes <= 0) break;
+            Io* const to = values + 3 * run.offset(v) + i * L;
+            store(to, load<T>(to, 0, lanes) + packed[i], 0, lanes);
+        }
+    }
+
     Run<T> run;
     Strip<T> inverse_length;
 
   private:
+    // One of the three vectors that hold x0 y0 z0 x1 ..., in two steps: x with y, and then that with z.
+    template <int Part, bool WithZ> struct Packing {
+        static constexpr int source(int lane) {
+            const int number = Part * kLanes<T> + lane, point = number / 3, axis = number % 3;
+            return axis == 1 + WithZ ? kLanes<T> + point : WithZ ? lane : point;
+        }
+    };
+    template <int Part> static CORF_INLINE Vec<T> pack(const Vec<T> (&axes)[3]) {
+        return shuffle<Packing<Part, true>>(shuffle<Packing<Part, false>>(axes[0], axes[1]), axes[2]);
+    }
+
     template <int Axis> static CORF_INLINE Vec<T> unpack(const Vec<T> (&packed)[3]) {
         return 3 * lane_numbers<T>() + T(Axis) < T(2 * kLanes<T>) ? pick<Axis, 3>(packed[0], packed[1])
                                                                   : pick<Axis, 3>(packed[2], packed[2]);

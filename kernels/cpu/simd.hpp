@@ -66,6 +66,13 @@ template <int Max, class Body> CORF_INLINE void with_constant(Index n, Body&& bo
     body(std::integral_constant<int, Max>{});
 }
 
+// Makes a loop read through this pointer where it stands. GCC would otherwise copy values that fit no
+// registers to the stack, a whole vector for each, before the loop.
+template <class T> CORF_INLINE T* opaque(T* pointer) {
+    asm volatile("" : "+r"(pointer));
+    return pointer;
+}
+
 template <class T> CORF_INLINE Vec<T> splat(T value) { return value - Vec<T>{}; }
 
 template <class T, std::size_t... I> CORF_INLINE Vec<T> lane_numbers(std::index_sequence<I...>) {
@@ -101,17 +108,23 @@ template <class V> CORF_INLINE V max(V a, V b) {
 
 template <class V> CORF_INLINE V abs(V v) { return (V)((Bits<V>)v & ~(Bits<V>)(-V{})); }
 
-template <int Start, int Step, class V, std::size_t... I>
-CORF_INLINE V pick(V a, V b, std::index_sequence<I...>) {
+template <class Order, class V, std::size_t... I> CORF_INLINE V shuffle(V a, V b, std::index_sequence<I...>) {
 #if defined(__clang__)
-    return __builtin_shufflevector(a, b, (Start + Step * int(I)) % int(2 * sizeof...(I))...);
+    return __builtin_shufflevector(a, b, Order::source(I) % int(2 * sizeof...(I))...);
 #else
-    return __builtin_shuffle(a, b, Bits<V>{(Start + Step * int(I)) % int(2 * sizeof...(I))...});
+    return __builtin_shuffle(a, b, Bits<V>{Order::source(I) % int(2 * sizeof...(I))...});
 #endif
 }
-// Lane i of the result is lane Start + Step i of `a` followed by `b`, wrapping around.
+// Lane i of the result is lane Order::source(i) of `a` followed by `b`, wrapping around.
+template <class Order, class V> CORF_INLINE V shuffle(V a, V b) {
+    return shuffle<Order>(a, b, std::make_index_sequence<kLanes<Lane<V>>>{});
+}
+
+template <int Start, int Step> struct EvenOrder {
+    static constexpr int source(int lane) { return Start + Step * lane; }
+};
 template <int Start, int Step, class V> CORF_INLINE V pick(V a, V b) {
-    return pick<Start, Step>(a, b, std::make_index_sequence<kLanes<Lane<V>>>{});
+    return shuffle<EvenOrder<Start, Step>>(a, b);
 }
 
 template <class V> CORF_INLINE V reversed(V v) { return pick<kLanes<Lane<V>> - 1, -1>(v, v); }

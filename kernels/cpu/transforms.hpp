@@ -147,29 +147,29 @@ CORF_NOINLINE void unscan(const Basis& basis, const Grid<T>& grid, int threads, 
 
 // Adds to gradient [K, 3] what `pull`, a gradient with respect to the unit directions, gives the directions.
 template <class T, class Io>
-CORF_NOINLINE void add_direction_gradient(const Arrivals<T>& arrivals, Strip<T>* pull, Io* gradient) {
+CORF_NOINLINE void add_direction_gradient(const Arrivals<T>& arrivals, const Strip<T>* pull, Io* gradient) {
     for (int v = 0; v < arrivals.run.vectors(); ++v) {
         const Vec<T> radial = pull[0][v] * arrivals.axis[0][v] + pull[1][v] * arrivals.axis[1][v] +
                               pull[2][v] * arrivals.axis[2][v];
+        Vec<T> across[3];
+        CORF_UNROLL
         for (int i = 0; i < 3; ++i)
-            pull[i][v] = (pull[i][v] - radial * arrivals.axis[i][v]) * arrivals.inverse_length[v];
-        Io* to = gradient + 3 * arrivals.run.offset(v);
-        for (int lane = 0, lanes = arrivals.run.lanes(v); lane < lanes; ++lane) {
-            for (int i = 0; i < 3; ++i) to[3 * lane + i] += Io(pull[i][v][lane]);
-        }
+            across[i] = (pull[i][v] - radial * arrivals.axis[i][v]) * arrivals.inverse_length[v];
+        arrivals.add_to(v, across, gradient);
     }
 }
 
 // Writes grad_weights [B, K] and adds to grad_directions [D, K, 3], if not null. The gradient of each row's
 // weight is a function of its direction, whose coefficients are [rows][size], or with `grad_directions`
-// [rows][1 + kAxes][size], followed by its derivatives'. A task owns one chunk of one set of directions and
-// all the rows that share it, so no two tasks add to the same gradient.
+// [rows][1 + kSlopeLayers][size], followed by its derivatives'. A task owns one chunk of one set of
+// directions and all the rows that share it, so no two tasks add to the same gradient.
 template <class T, class Io, class Basis>
 CORF_NOINLINE void distribute(const RenderJob& job, const Basis& basis, int threads, Rows rows,
                               const T* coefficients, const Io* weights, Io* grad_weights,
                               Io* grad_directions) {
     const Index total = job.arrival_count, chunks = Run<T>::chunks(total);
-    const int layers = grad_directions ? 1 + Basis::kAxes : 1, step = std::max(Basis::kRows / layers, 1);
+    const int layers = grad_directions ? 1 + Basis::kSlopeLayers : 1,
+              step = std::max(Basis::kRows / layers, 1);
     Scratch<int> starts(rows.count + 1);
     Index sets = 0;
     for (starts[0] = 0; starts[sets] < rows.count; ++sets)
@@ -185,8 +185,17 @@ CORF_NOINLINE void distribute(const RenderJob& job, const Basis& basis, int thre
             const Arrivals<T> arrivals(directions_of<Io>(job, rows[first]), total, piece % chunks);
             const int vectors = arrivals.vectors;
             basis.tabulate(arrivals, table);
-            for (int i = 0; i + 1 < layers; ++i) slopes[i] = Strip<T>{};
+            for (int i = 0; grad_directions && i < Basis::kAxes; ++i) slopes[i] = Strip<T>{};
             for (int row = first; row < end; row += step) {
+                if constexpr (!Basis::kSlopeLayers) {
+                    if (grad_directions) {
+                        arrivals.run.read(weights + rows[row] * total, weight);
+                        basis.evaluate_with_slopes(table, vectors, coefficients + row * basis.size(), weight,
+                                                   *values, slopes);
+                        if (grad_weights) arrivals.run.write(*values, grad_weights + rows[row] * total);
+                        continue;
+                    }
+                }
                 const int count = std::min(step, end - row);
                 basis.evaluate(table, vectors, count * layers, 1, coefficients + row * layers * basis.size(),
                                values);
@@ -202,10 +211,13 @@ CORF_NOINLINE void distribute(const RenderJob& job, const Basis& basis, int thre
             }
             if (!grad_directions) continue;
             for (int j = 0; j < 3; ++j) {
-                pull[j] = Strip<T>{};
-                for (int i = 0; i < Basis::kAxes; ++i) {
-                    const T along = T(basis.axis(i)[j]);
-                    for (int v = 0; v < vectors; ++v) pull[j][v] += along * slopes[i][v];
+                T along[Basis::kAxes];
+                for (int i = 0; i < Basis::kAxes; ++i) along[i] = T(basis.axis(i)[j]);
+                for (int v = 0; v < vectors; ++v) {
+                    Vec<T> sum{};
+                    CORF_UNROLL
+                    for (int i = 0; i < Basis::kAxes; ++i) sum += along[i] * slopes[i][v];
+                    pull[j][v] = sum;
                 }
             }
             add_direction_gradient(arrivals, pull, grad_directions + job.set_of(rows[first]) * total * 3);

@@ -26,7 +26,7 @@ _BYTES_PER_LAG = 16 + 16 + 8
 
 
 def render_forward(job: RenderJob) -> RenderResult:
-    result = empty_result(job)
+    result = empty_result(job, "triton")
     lags = list_lags(len(job.elements), job.nx, job.variances is not None)
     most = SCRATCH_BYTES // (lags.all_lags * _BYTES_PER_LAG)
     if len(job.powers) <= most:
