@@ -41,11 +41,14 @@ def complex_tensor(name: str, value: TensorLike) -> Tensor:
     return tensor
 
 
-def common_dtype(tensors: dict[str, Tensor]) -> torch.dtype:
-    """float64 if any of the named tensors has double precision, else float32. They must share a device."""
+def common_dtype(tensors: dict[str, Tensor], ignoring: str | None = None) -> torch.dtype:
+    """float64 if any of the named tensors has double precision, else float32.
+
+    They must share a device, which is all that is asked of the one named by `ignoring`.
+    """
     real, device = torch.float32, None
-    for tensor in tensors.values():
-        if tensor.dtype is torch.float64 or tensor.dtype is torch.complex128:
+    for key, tensor in tensors.items():
+        if key != ignoring and (tensor.dtype is torch.float64 or tensor.dtype is torch.complex128):
             real = torch.float64
         if device is None:
             device = tensor.device

@@ -13,15 +13,15 @@ variance that is NaN, infinite or negative makes its spectrum NaN, and no other.
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from corf_fast.arguments import TensorLike, common_dtype, complex_tensor, real_tensor
 from corf_fast.geometry import AngularGrid, AntennaArray
-from corf_fast.kernels import Backend, RenderJob, is_plain, render_job, render_plain
-from corf_fast.scan import DEFAULT_ARRAY, DEFAULT_GRID, Scan, cached, prepare
+from corf_fast.kernels import Backend, RenderJob, render_job, render_plain
+from corf_fast.kernels.operators import watched
+from corf_fast.scan import DEFAULT_ARRAY, DEFAULT_GRID, Scan, plain_scan, prepare
 
 Grid = AngularGrid | TensorLike | None
 
@@ -147,9 +147,11 @@ def render_mixture(
     if (
         covariance is None
         and backend in ("auto", "cpu")
-        and (plain := _plain_job(directions, powers, variances, array, grid, normalize))
+        and not watched((directions, powers, variances))
+        and (known := plain_scan(array, grid))
+        and (plain := render_plain(known, directions, powers, variances, bool(normalize)))
     ):
-        return render_plain(plain)
+        return plain
 
     named = {"directions": real_tensor("directions", directions), "powers": real_tensor("powers", powers)}
     vectors = named["directions"]
@@ -171,9 +173,7 @@ def render_mixture(
     if covariance is not None:
         named["covariance"] = complex_tensor("covariance", covariance)
         leading["covariance"] = named["covariance"].shape[:-2]
-    real = common_dtype(named)
-    if covariance is not None:  # It is summed in double precision, so its own dtype sets nothing.
-        real = common_dtype({name: tensor for name, tensor in named.items() if name != "covariance"})
+    real = common_dtype(named, ignoring="covariance")  # That is summed in double precision, whatever it is.
 
     scan = prepare(array, grid, vectors.device)
     batch = _broadcast(leading)
@@ -188,22 +188,6 @@ def render_mixture(
     spectrum, variance = render_job(job, backend)
     full = (*batch, *scan.shape)
     return spectrum.view(full), None if variance is None else variance.view(full)
-
-
-def _plain_job(
-    directions: Any, powers: Any, variances: Any, array: AntennaArray, grid: Grid, normalize: bool
-) -> RenderJob | None:
-    """The job of a call that needs no converting or broadcasting, or else None."""
-    if not (is_plain(directions, powers) if variances is None else is_plain(directions, powers, variances)):
-        return None
-    scan, shape = cached(array, grid), powers.shape
-    if scan is None or not shape or 0 in shape or (variances is not None and variances.shape != shape):
-        return None
-    if directions.shape not in ((shape[-1], 3), (*shape, 3)):
-        return None
-    return RenderJob(
-        directions, powers, variances, None, scan.elements, scan.shaped_cells, *scan[2:5], bool(normalize)
-    )
 
 
 def _array(array: AntennaArray | None) -> AntennaArray:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from corf_fast.arguments import TensorLike, as_tensor, real_tensor
 from corf_fast.geometry import AngularGrid, AntennaArray
+from corf_fast.kernels import PlainScan
 from corf_fast.kernels.operators import watched
 
 DEFAULT_ARRAY = AntennaArray.rectangular()
@@ -25,13 +26,13 @@ class Scan(NamedTuple):
     nx: int
     fold: int
     shape: tuple[int, ...]
-    shaped_cells: Tensor
-    """`cells` as [3, *shape]."""
+    plain: PlainScan | None = None
 
 
-def cached(array: AntennaArray, grid: object) -> Scan | None:
+def plain_scan(array: AntennaArray, grid: object) -> PlainScan | None:
     """What `prepare` has kept for the CPU, if anything."""
-    return array._copies.get((grid, _CPU)) if isinstance(grid, AngularGrid) else None
+    scan: Scan | None = array._copies.get((grid, _CPU)) if isinstance(grid, AngularGrid) else None
+    return None if scan is None else scan.plain
 
 
 def prepare(array: AntennaArray, grid: AngularGrid | TensorLike, device: torch.device) -> Scan:
@@ -43,7 +44,8 @@ def prepare(array: AntennaArray, grid: AngularGrid | TensorLike, device: torch.d
         if len(array._copies) >= _KEPT_PER_ARRAY:
             array._copies.clear()
         with torch.inference_mode(False):  # Or a later training step could not save these tensors.
-            scan = array._copies[grid, device] = _build(array, grid, device)
+            scan = _build(array, grid, device)
+        scan = array._copies[grid, device] = scan._replace(plain=PlainScan.of(scan[:5], scan.shape))
     return scan
 
 
@@ -59,7 +61,7 @@ def _build(array: AntennaArray, grid: AngularGrid | TensorLike, device: torch.de
     else:
         directions = _listed_directions(grid)
         cells, fold, shape = directions.reshape(-1, 3).mT.to(device, real), 0, directions.shape[:-1]
-    return Scan(elements, cells, _gain(array, cells), array._nx, fold, tuple(shape), cells.reshape(3, *shape))
+    return Scan(elements, cells, _gain(array, cells), array._nx, fold, tuple(shape))
 
 
 def _cells_on(grid: AngularGrid, device: torch.device, real: torch.dtype) -> Tensor:

@@ -7,7 +7,7 @@ from corf_fast.kernels.backends import Backend
 from corf_fast.kernels.head_op import query_powers
 from corf_fast.kernels.job import RenderJob
 from corf_fast.kernels.loss_op import spectrum_loss
-from corf_fast.kernels.plain_op import is_plain, render_plain
+from corf_fast.kernels.plain_op import PlainScan, render_plain
 from corf_fast.kernels.render_op import render_job
 
-__all__ = ["Backend", "RenderJob", "is_plain", "query_powers", "render_job", "render_plain", "spectrum_loss"]
+__all__ = ["Backend", "PlainScan", "RenderJob", "query_powers", "render_job", "render_plain", "spectrum_loss"]

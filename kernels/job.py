@@ -8,11 +8,9 @@ device, outputs are fresh tensors, and no input is written. `reference.py` says 
     loss_forward(prediction, target, with_gradient) -> (loss [B], d loss / d prediction [B, H, W] or [0])
     head_forward(anchor_terms, query_terms, weights, bias) -> powers [Q, K]
     head_backward(anchor_terms, query_terms, weights, bias, grad_powers) -> the four gradients
-
-`cpu` also takes a job whose B, D and C are each several dimensions, or none, and shapes its outputs alike.
 """
 
-import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -26,9 +24,12 @@ FLAT_RANGE = {torch.float32: 1e-6, torch.float64: 1e-13}
 # Regular arrays with more elements than this along one side take the path of irregular ones.
 MAX_LATTICE_SIDE = 64
 # Columns of `RenderResult.state`.
+# `torch.compile` caches the state's shape on users' disks, so a new shape needs a new name for the operator.
 STATE_SIZE = 4
-# On a folded grid, `cpu` also keeps the coefficients of a lattice of up to 16 elements: 49 at most.
-_KEPT_ELEMENTS, _KEPT_COEFFICIENTS = 16, 49
+# On a folded grid and a lattice of so many elements at most, `cpu` adds the columns of `Kept` in `api.hpp`.
+_KEPT_ELEMENTS, _KEPT_COLUMNS = 16, 53
+
+Allocator = Callable[[Tensor, Sequence[int]], Tensor]
 
 
 class RenderJob(NamedTuple):
@@ -79,25 +80,29 @@ class RenderGradients(NamedTuple):
     elements: Tensor
 
 
-def empty_result(job: RenderJob, backend: str) -> RenderResult:
+def state_size(backend: str, element_count: int, nx: int, fold: int) -> int:
+    """The columns of `RenderResult.state`."""
+    keeps = backend == "cpu" and fold and nx and element_count <= _KEPT_ELEMENTS
+    return STATE_SIZE + (_KEPT_COLUMNS if keeps else 0)
+
+
+def empty_result(job: RenderJob, backend: str, empty: Allocator = Tensor.new_empty) -> RenderResult:
     """Uninitialised outputs for `job`."""
     powers, cells = job.powers, job.cells
-    leading = powers.shape[:-1]
-    spectrum = powers.new_empty(*leading, *cells.shape[1:])
-    variance = powers.new_empty(0) if job.variances is None else torch.empty_like(spectrum)
-    keeps = backend == "cpu" and job.fold and job.nx and job.elements.shape[0] <= _KEPT_ELEMENTS
-    columns = STATE_SIZE + (_KEPT_COEFFICIENTS if keeps else 0)
-    return RenderResult(spectrum, variance, cells.new_empty(math.prod(leading), columns))
+    spectrum = empty(powers, (powers.shape[0], cells.shape[1]))
+    variance = empty(powers, (0,) if job.variances is None else spectrum.shape)
+    columns = state_size(backend, job.elements.shape[0], job.nx, job.fold)
+    return RenderResult(spectrum, variance, cells.new_empty(powers.shape[0], columns))
 
 
-def empty_gradients(job: RenderJob, needs: list[bool]) -> RenderGradients:
+def empty_gradients(
+    job: RenderJob, needs: list[bool], empty: Allocator = Tensor.new_empty
+) -> RenderGradients:
     """Uninitialised gradients for those of the job's first five fields that `needs` marks."""
     inputs = (job.directions, job.powers, job.variances, job.covariance, job.elements)
     return RenderGradients(
         *(
-            torch.empty_like(tensor, memory_format=torch.contiguous_format)
-            if need and tensor is not None
-            else job.powers.new_empty(0)
+            empty(tensor, tensor.shape) if need and tensor is not None else job.powers.new_empty(0)
             for tensor, need in zip(inputs, needs, strict=True)
         )
     )

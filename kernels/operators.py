@@ -17,7 +17,7 @@ _LIBRARY = torch.library.Library("corf_fast", "DEF")
 _PLAIN = (Tensor, torch.nn.Parameter, type(None))
 
 
-def watched(tensors: Sequence[Tensor | None]) -> bool:
+def watched(tensors: Sequence[object]) -> bool:
     """Whether the call has to go through the dispatcher."""
     if torch.compiler.is_compiling():
         return True
@@ -34,9 +34,12 @@ def watched(tensors: Sequence[Tensor | None]) -> bool:
 
 def watched_backward(gradients: Sequence[Tensor | None]) -> bool:
     """`watched` for a backward pass, whose gradients `is_grads_batched` may have wrapped."""
-    return watched(gradients) or any(
-        g is not None and torch._C._functorch.is_legacy_batchedtensor(g) for g in gradients
-    )
+    if watched(gradients):
+        return True
+    for gradient in gradients:
+        if gradient is not None and torch._C._functorch.is_legacy_batchedtensor(gradient):
+            return True
+    return False
 
 
 def records_gradient(tensors: Sequence[Tensor | None]) -> bool:

@@ -1,12 +1,12 @@
 """The C++ backend: hands tensors' addresses to the compiled module. `../job.py` gives the contract."""
 
-import math
 import os
 
 import torch  # Before the module, which then shares torch's OpenMP threads.
 from torch import Tensor
 
 import corf_fast.kernels.cpu._native as native
+from corf_fast.kernels.cpu.outputs import empty
 from corf_fast.kernels.job import (
     FLAT_RANGE,
     NULL_FLOOR,
@@ -39,39 +39,31 @@ def _address(tensor: Tensor | None) -> int:
 
 
 def _render_fields(job: RenderJob, result: RenderResult) -> tuple[float, ...]:
+    """`RenderJob` of `api.hpp`. `../plain_op.py` lists the same fields."""
     directions, powers, variances, covariance, elements, cells, gain, nx, fold, normalize = job
     spectrum, variance, state = result
-    *sets, count, _ = directions.shape
-    dtype = powers.dtype
+    sizes = (directions.shape[0], *powers.shape, elements.shape[0], cells.shape[1], nx, fold, state.shape[1])
+    settings = normalize, NULL_FLOOR, FLAT_RANGE[powers.dtype]
     return (
         torch.get_num_threads(),
-        dtype is torch.float64,
-        math.prod(sets),
-        state.shape[0],
-        count,
-        elements.shape[0],
-        cells.numel() // 3,
-        nx,
-        fold,
-        state.shape[1],
-        normalize,
-        NULL_FLOOR,
-        FLAT_RANGE[dtype],
+        powers.dtype is torch.float64,
+        *sizes,
+        *settings,
         directions.data_ptr(),
         powers.data_ptr(),
         0 if variances is None else variances.data_ptr(),
+        spectrum.data_ptr(),
+        0 if variances is None else variance.data_ptr(),
         0 if covariance is None else covariance.data_ptr(),
         elements.data_ptr(),
         cells.data_ptr(),
         0 if gain is None else gain.data_ptr(),
-        spectrum.data_ptr(),
-        0 if variances is None else variance.data_ptr(),
         state.data_ptr(),
     )
 
 
 def render_forward(job: RenderJob) -> RenderResult:
-    result = empty_result(job, "cpu")
+    result = empty_result(job, "cpu", empty)
     native.render_forward(*_render_fields(job, result))
     return result
 
@@ -83,7 +75,7 @@ def render_backward(
     grad_variance: Tensor | None,
     needs: list[bool],
 ) -> RenderGradients:
-    gradients = empty_gradients(job, needs)
+    gradients = empty_gradients(job, needs, empty)
     addresses = map(_address, (grad_spectrum, grad_variance, *gradients))
     native.render_backward(*_render_fields(job, result), *addresses)
     return gradients
@@ -91,7 +83,7 @@ def render_backward(
 
 def loss_forward(prediction: Tensor, target: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
     shape = prediction.shape
-    outputs = prediction.new_empty(shape[:1]), prediction.new_empty(shape if with_gradient else (0,))
+    outputs = prediction.new_empty(shape[:1]), empty(prediction, shape if with_gradient else (0,))
     addresses = map(_address, (prediction, target, *outputs))
     native.loss_forward(torch.get_num_threads(), prediction.dtype is torch.float64, *shape, *addresses)
     return outputs
@@ -104,7 +96,7 @@ def _head_fields(anchor_terms: Tensor, query_terms: Tensor, *others: Tensor) -> 
 
 
 def head_forward(anchor_terms: Tensor, query_terms: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
-    powers = anchor_terms.new_empty((query_terms.shape[0], anchor_terms.shape[0]))
+    powers = empty(anchor_terms, (query_terms.shape[0], anchor_terms.shape[0]))
     native.head_forward(*_head_fields(anchor_terms, query_terms, weights, bias, powers))
     return powers
 

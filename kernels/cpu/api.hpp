@@ -14,6 +14,16 @@ struct Level {
     double precise;    // 1 if the spectrum was computed in double precision.
 };
 
+// The rest of the row, if it has more: what saves the backward pass a search and a second sum of the
+// arrivals.
+struct Kept {
+    struct Cells {
+        double begin, end;
+    };
+    Cells lowest, highest;    // Cells outside these come nowhere near the extremes.
+    double coefficients[49];  // Of the power.
+};
+
 // `void` points to double if `doubles` is set, else to float. An absent tensor is null.
 struct RenderJob {
     int threads;
@@ -22,16 +32,15 @@ struct RenderJob {
     bool normalize;
     double null_floor, flat_range;
     const void *directions, *powers, *variances;
-    const double *covariance, *elements, *cells, *gain;
     void *spectrum, *variance;
+    const double *covariance, *elements, *cells, *gain;
     double* state;
 
     Index set_of(Index row) const { return row / (batch / sets); }
     Level& level(Index row) const { return *reinterpret_cast<Level*>(state + row * state_size); }
-    // Where the power's coefficients wait for the backward pass, or null if the state has no room for them.
-    double* kept_coefficients(Index row) const {
-        constexpr Index kLevelSize = sizeof(Level) / sizeof(double);
-        return state_size > kLevelSize ? state + row * state_size + kLevelSize : nullptr;
+    Kept* kept(Index row) const {
+        const bool room = state_size * sizeof(double) >= sizeof(Level) + sizeof(Kept);
+        return room ? reinterpret_cast<Kept*>(&level(row) + 1) : nullptr;
     }
 };
 

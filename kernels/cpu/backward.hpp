@@ -32,7 +32,8 @@ template <class Plan> class BackwardSlab {
 
     void run() {
         element_terms_.zero();
-        const Index group = CellGradients<Plan>::fused(plan_, gradients_)
+        const Index group = sectors_ ? 2
+                            : CellGradients<Plan>::fused(plan_, gradients_)
                                 ? std::min<Index>(plan_.arrival_group, 8)
                                 : plan_.cell_group;
         plan_.for_each_group(rows_.count, group,

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "plan.hpp"
+#include "sector_unscan.hpp"
 
 namespace corf::CORF_ISA {
 
@@ -27,7 +28,7 @@ template <class Plan> class CellGradients {
           gradients_(gradients),
           rows_(rows),
           threads_(threads),
-          block_cells_(sectors                  ? kBlockRows * job_.fold
+          block_cells_(sectors                  ? job_.cell_count
                        : fused(plan, gradients) ? 0
                                                 : 4 * Run<T>::kPoints),
           blocks_(block_cells_ ? ceil_div(job_.cell_count, block_cells_) : plan.grid.chunks()),
@@ -42,8 +43,22 @@ template <class Plan> class CellGradients {
     Scratch<T> spread;
 
   private:
-    using Findings = typename Tally<T>::Findings;
-    static constexpr Index kBlockRows = 6;
+    // Of one block of cells: Σ G and Σ G S + 2 G_v V over the outputs S and V, and bounds on S.
+    struct Findings {
+        T plain, weighted, least, greatest;
+    };
+
+    struct Tally {
+        Vec<T> plain{}, weighted{};
+        Range<T> range;
+
+        CORF_INLINE void add(Vec<T> output, Vec<T> gradient) {
+            plain += gradient, weighted += gradient * output;
+        }
+        Findings findings() const {
+            return {sum_lanes(plain), sum_lanes(weighted), range.low(), range.high()};
+        }
+    };
 
     const Io* cells_of(const void* values, int row) const {
         return values ? static_cast<const Io*>(values) + rows_[row] * job_.cell_count : nullptr;
@@ -51,17 +66,19 @@ template <class Plan> class CellGradients {
 
     void unscan_sectors(const Sectors& sectors, double* moments) const {
         const Index size = plan_.basis.size();
+        const int top = plan_.basis.top();
+        Scratch<double> sums(size + 2);
         for (int row = 0; row < rows_.count; ++row, moments += size) {
             const Normalization output(job_, job_.level(rows_[row]));
-            const Sectors::Outputs outputs{cells_of(job_.spectrum, row), cells_of(gradients_.spectrum, row),
-                                           T(output.offset), T(1 / output.factor)};
-            sum_chunks<T>(0, threads_, blocks_, size, moments, [&](Index block, Vec<T>*, Vec<T>* sums) {
-                const Span span{block * kBlockRows, std::min((block + 1) * kBlockRows, sectors.height())};
-                findings_[row * blocks_ + block] =
-                    sectors.unscan(plan_.basis.top(), span, outputs, sums).findings();
+            const SavedOutputs outputs{cells_of(job_.spectrum, row), cells_of(gradients_.spectrum, row),
+                                       T(output.offset), T(1 / output.factor)};
+            sum_chunks<T>(0, threads_, sectors.blocks, size + 2, sums, [&](Index block, Vec<T>*, Vec<T>* to) {
+                if (sectors.octants) SectorUnscan<8>(sectors, outputs, block).add_to(top, to);
+                else SectorUnscan<4>(sectors, outputs, block).add_to(top, to);
             });
-            for (Index f = 0; f < size; ++f) moments[f] *= output.factor / 2;
-            Monomials::convert<true>(plan_.basis.top(), moments);
+            for (Index f = 0; f < size; ++f) moments[f] = sums[f] * output.factor / 2;
+            Monomials::convert<true>(top, moments);
+            findings_[row] = {T(sums[size]), T(sums[size + 1]), 0, 1};
         }
     }
 
@@ -84,7 +101,7 @@ template <class Plan> class CellGradients {
         const Normalization output(job_, job_.level(rows_[row]));
         const T half = T(output.factor / 2), offset = T(output.offset), extent = T(1 / output.factor);
         const Vec<T> middle = splat(T((job_.level(rows_[row]).high - output.offset) * output.factor / 2));
-        Tally<T> tally;
+        Tally tally;
         cells.fold(parts, [&](const Grid<T>& grid, Place place, Vec<T>(&images)[4]) CORF_INLINE_LAMBDA {
             Vec<T> values[4];
             grid.read(place, spectrum, values, middle);
@@ -125,7 +142,7 @@ template <class Plan> class CellGradients {
                                                                      cells_of(gradients_.variance, row);
         T* const spreads = grad_variance ? spread + row * job_.cell_count : nullptr;
         const Normalization output(job_, job_.level(rows_[row]));
-        Tally<T> tally;
+        Tally tally;
         if (!(output.factor > 0)) {
             for (T* values : {powers, spreads}) {
                 if (values) std::fill(values + span.begin, values + span.end, T(output.factor));
@@ -166,11 +183,16 @@ template <class Plan> class CellGradients {
     std::vector<Index> cells_beyond(int row, Io sign, Io limit) const {
         const Io* const spectrum = cells_of(job_.spectrum, row);
         std::vector<Index> cells;
-        for (Index block = 0, done = 0; block < blocks_; ++block) {
+        const Kept* const kept = job_.kept(rows_[row]);
+        const Kept::Cells near = !kept      ? Kept::Cells{0, double(job_.cell_count)}
+                                 : sign > 0 ? kept->highest
+                                            : kept->lowest;
+        for (Index block = 0, done = Index(near.begin); block < blocks_; ++block) {
             const Findings& found = findings_[row * blocks_ + block];
             if (sign * (sign > 0 ? found.greatest : found.least) < limit) continue;
-            const Span span = cells_in(block);
-            for (Index first = std::max(span.begin, done), end; first < span.end; first = end) {
+            const Span span{std::max(cells_in(block).begin, done),
+                            std::min(cells_in(block).end, Index(near.end))};
+            for (Index first = span.begin, end; first < span.end; first = end) {
                 end = std::min<Index>(first + 8 * kLanes<Io>, span.end);
                 Vec<Io> greatest = splat(-kLargest<Io>);
                 for_vectors_unrolled<Io>(first, end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
@@ -181,7 +203,7 @@ template <class Plan> class CellGradients {
                     if (sign * spectrum[c] >= limit) cells.push_back(c);
                 }
             }
-            done = span.end;
+            done = std::max(done, span.end);
         }
         return cells;
     }
@@ -244,8 +266,8 @@ template <class Plan> class CellGradients {
         const Index count = cells.size();
         const auto basis = Plan::Precise::make_basis(job_);
         Scratch<double> coefficients(basis.size()), units(3 * count), values(count);
-        if (const double* kept = job_.kept_coefficients(rows_[row]))
-            std::copy_n(kept, basis.size(), coefficients.data());
+        if (const Kept* kept = job_.kept(rows_[row]))
+            std::copy_n(kept->coefficients, basis.size(), coefficients.data());
         else plan_.power_coefficients(rows_.part({row, row + 1}), threads_, 1, coefficients);
         Range<double> range;
         double* const powers = values;

@@ -7,6 +7,7 @@
 
 #include "azimuth.hpp"
 #include "plan.hpp"
+#include "sector_scan.hpp"
 
 namespace corf::CORF_ISA {
 
@@ -20,7 +21,7 @@ template <class T> struct ScaledSum {
 };
 
 // A faster scan that float can take on some geometries.
-template <class Plan> using Shortcut = std::conditional_t<Plan::kRegular, Sectors, AzimuthScan>;
+template <class Plan> using Shortcut = std::conditional_t<Plan::kRegular, SectorScan, AzimuthScan>;
 
 template <class Plan> class ForwardGroup {
     using Io = typename Plan::Io;
@@ -76,8 +77,10 @@ template <class Plan> class ForwardGroup {
         plan_.power_coefficients(rows_, threads_, 1, coefficients);
         const Index size = plan_.basis.size();
         for (int row = 0; row < rows_.count; ++row) {
-            if (double* kept = job_.kept_coefficients(rows_[row]))
-                std::copy_n(coefficients + row * size, size, kept);
+            Kept* const kept = job_.kept(rows_[row]);
+            if (!kept) break;
+            kept->lowest = kept->highest = {0, double(cells_)};
+            std::copy_n(coefficients + row * size, size, kept->coefficients);
         }
         rescale(plan_.basis, coefficients, count, count * count, terms, power_);
         if (!plan_.uncertain) return;
@@ -123,7 +126,12 @@ template <class Plan> class ForwardGroup {
         const int count = int(span.end - span.begin);
         Range<T> ranges[kMaxRows];
         if (!shortcut_) scan<T>(basis, plan_.grid, threads_, count, terms, values, ranges);
-        else if constexpr (!kIsDouble<T>) shortcut_->scan(basis, threads_, count, terms, values, ranges);
+        else if constexpr (!kIsDouble<T> && !Plan::kRegular)
+            shortcut_->scan(basis, threads_, count, terms, values, ranges);
+        else if constexpr (!kIsDouble<T>) {
+            Kept* const kept = &basis == &plan_.basis && !job_.gain ? job_.kept(rows_[span.begin]) : nullptr;
+            *ranges = shortcut_->scan(basis.top(), threads_, terms, *values, kept);
+        }
         for (int row = 0; row < count; ++row) sums[row].range = ranges[row];
     }
 
@@ -207,10 +215,23 @@ template <class Plan> class ForwardGroup {
                                                    : &ForwardGroup::write_cells<true, kIsDouble<T>>
                            : nulls         ? &ForwardGroup::write_cells<false, true>
                                            : &ForwardGroup::write_cells<false, kIsDouble<T>>;
-        (this->*write)(row, span, line, spread_factor);
+        const Kept* const kept = job_.kept(rows_[row]);
+        if (!kept || nulls || plan_.uncertain) return (this->*write)(row, span, line, spread_factor);
+        // Only cells near the extremes can pass 0 or 1.
+        Kept::Cells near[2] = {kept->lowest, kept->highest};
+        if (near[1].begin < near[0].begin) std::swap(near[0], near[1]);
+        Index done = span.begin;
+        const auto until = [&](double end) {
+            return Span{done, done = std::clamp(Index(end), done, span.end)};
+        };
+        for (const Kept::Cells& cells : near) {
+            write_cells<false, kIsDouble<T>, kIsDouble<T>>(row, until(cells.begin), line, 0);
+            (this->*write)(row, until(cells.end), line, 0);
+        }
+        write_cells<false, kIsDouble<T>, kIsDouble<T>>(row, {done, span.end}, line, 0);
     }
 
-    template <bool Uncertain, bool Nulls>
+    template <bool Uncertain, bool Nulls, bool Clamps = true>
     CORF_NOINLINE void write_cells(int row, Span span, Line line, T spread_factor) const {
         const T* const powers = powers_[row];
         Io *const spectrum = spectra_[row], *const variance = variances_[row];
@@ -221,7 +242,7 @@ template <class Plan> class ForwardGroup {
             if constexpr (Nulls)
                 power = power > line.floor ? power : zero, normal = max(power, splat(kSmallest<T>));
             const Vec<T> value = scaled_root(power, normal, line.factor, line.offset);
-            store(spectrum + c, min(max(value, zero), splat(line.ceiling)), 0, lanes);
+            store(spectrum + c, Clamps ? min(max(value, zero), splat(line.ceiling)) : value, 0, lanes);
             if constexpr (Uncertain) {
                 const Vec<T> spread = load<T>(variance + c, 0, lanes), root = inverse_root(normal);
                 Vec<T> scale = Nulls && gains ? root * load<T>(gains + c, 0, lanes) : root;
@@ -250,8 +271,6 @@ inline void render_forward(const RenderJob& job) {
     bool precise = job.doubles || job.arrival_count <= 2 || (job.variance && !job.nx);
     for (Index i = 0; i < 3 * job.element_count; ++i) precise |= std::abs(job.elements[i]) > 32;
     for (Index row = 0; row < job.batch; ++row) job.level(row).precise = precise;
-    for (void* output : {job.spectrum, job.variance})
-        prefer_huge_pages(output, job.batch * job.cell_count, job.doubles);
     for_each_precision(job, [&](const auto& plan, Rows rows) {
         using Plan = std::decay_t<decltype(plan)>;
         std::optional<Shortcut<Plan>> shortcut;

@@ -74,30 +74,36 @@ class Monomials : public Lattice<float> {
         });
     }
 
-    // values [rows] from coefficients [rows][size].
-    CORF_NOINLINE void evaluate(const V* table, int vectors, int rows, int, const float* coefficients,
-                                Strip<float>* values) const {
+    // Writes each row's function, of coefficients [rows][size], at a chunk's arrivals to `values`, if that is
+    // not null. If `slopes` [kAxes] is not null, adds to it the function's derivatives times `weights`. Both
+    // are [B, K].
+    CORF_NOINLINE void distribute(const V* table, const Run<float>& run, Index total, Rows rows,
+                                  const float* coefficients, const float* weights, float* values,
+                                  Strip<float>* slopes) const {
         const auto* const phasors = reinterpret_cast<const Phasor<V>*>(table);
         with_top(top(), [&](auto top) CORF_INLINE_LAMBDA {
-            for (int row = 0; row < rows; ++row, coefficients += size()) {
-                for (int v = 0; v < vectors; ++v)
-                    values[row][v] = sample<decltype(top)::value>(coefficients, phasors + 2 * v).value;
-            }
-        });
-    }
-
-    // `evaluate` for one row, which also adds `weights` times the derivatives to slopes [kAxes].
-    CORF_NOINLINE void evaluate_with_slopes(const V* table, int vectors, const float* coefficients,
-                                            const Strip<float>& weights, Strip<float>& values,
-                                            Strip<float>* slopes) const {
-        const auto* const phasors = reinterpret_cast<const Phasor<V>*>(table);
-        with_top(top(), [&](auto top) CORF_INLINE_LAMBDA {
-            for (int v = 0; v < vectors; ++v) {
-                const Sample at = sample<decltype(top)::value>(coefficients, phasors + 2 * v);
-                const V weight = weights[v] * float(2 * kPi);
-                values[v] = at.value, slopes[0][v] += weight * at.by_alpha,
-                slopes[1][v] += weight * at.by_beta;
-            }
+            constexpr int Top = decltype(top)::value, S = 2 * Top + 1;
+            const auto visit = [&](auto with_slopes) CORF_INLINE_LAMBDA {
+                for (int row = 0; row < rows.count; ++row, coefficients += S * S) {
+                    // A chunk of each row in turn is no pattern that the processor's prefetcher follows.
+                    const Index first = rows[row] * total + run.first,
+                                soon = row + 2 < rows.count ? 2 * total : run.kPoints;
+                    const Phasor<V>* phasor = phasors;
+                    int v = 0;
+                    for_vectors<float>(first, first + run.count, [&](Index i, int lanes) CORF_INLINE_LAMBDA {
+                        const Sample at = sample<Top>(coefficients, phasor);
+                        if (!with_slopes || values)
+                            store(values + i, at.value, 0, lanes), prefetch<1>(values, i + soon);
+                        if (with_slopes) {
+                            const V weight = load<float>(weights + i, 0, lanes) * float(2 * kPi);
+                            slopes[0][v] += weight * at.by_alpha, slopes[1][v] += weight * at.by_beta;
+                            prefetch<1>(weights, i + soon);
+                        }
+                        phasor += 2, ++v;
+                    });
+                }
+            };
+            slopes ? visit(std::true_type{}) : visit(std::false_type{});
         });
     }
 

@@ -195,7 +195,6 @@ template <class T> class SpectrumLoss {
 
 inline void loss_forward(const LossJob& job) {
     const int threads = useful_threads(job.threads, 150.0 * job.batch * job.height * job.width);
-    prefer_huge_pages(job.gradient, job.batch * job.height * job.width, job.doubles);
     Team::gather(threads, [&] {
         for_groups(threads, job.batch, 1, [&](Span item, int team) {
             if (job.doubles)

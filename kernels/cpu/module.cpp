@@ -84,12 +84,12 @@ RenderJob read_render_job(Arguments& in) {
             in.address(),
             in.address(),
             in.address(),
-            in.address<double>(),
-            in.address<double>(),
-            in.address<double>(),
-            in.address<double>(),
             in.address(),
             in.address(),
+            in.address<double>(),
+            in.address<double>(),
+            in.address<double>(),
+            in.address<double>(),
             in.address<double>()};
 }
 

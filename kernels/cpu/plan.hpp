@@ -3,8 +3,8 @@
 
 #include <optional>
 
+#include "horner.hpp"
 #include "quartic.hpp"
-#include "sectors.hpp"
 
 namespace corf::CORF_ISA {
 

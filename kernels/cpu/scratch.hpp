@@ -1,8 +1,6 @@
 // Working memory. Each thread keeps its blocks between calls, because fresh pages cost more than a render.
 #pragma once
 
-#include <sys/mman.h>
-
 #include <algorithm>
 #include <cstring>
 #include <memory>
@@ -12,18 +10,6 @@
 #include "simd.hpp"
 
 namespace corf::CORF_ISA {
-
-// Faulting in a large, fresh output page by page takes longer than computing it. NumPy gives the same advice.
-inline void prefer_huge_pages([[maybe_unused]] void* output, [[maybe_unused]] Index count,
-                              [[maybe_unused]] bool doubles) {
-#if defined(MADV_HUGEPAGE)
-    constexpr std::uintptr_t kPage = 2 << 20;
-    const auto start = reinterpret_cast<std::uintptr_t>(output);
-    const std::uintptr_t begin = (start + kPage - 1) / kPage * kPage,
-                         end = (start + count * (doubles ? 8 : 4)) / kPage * kPage;
-    if (output && end > begin) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
-#endif
-}
 
 class Block {
   public:

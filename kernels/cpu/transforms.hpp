@@ -168,44 +168,43 @@ CORF_NOINLINE void distribute(const RenderJob& job, const Basis& basis, int thre
                               const T* coefficients, const Io* weights, Io* grad_weights,
                               Io* grad_directions) {
     const Index total = job.arrival_count, chunks = Run<T>::chunks(total);
-    const int layers = grad_directions ? 1 + Basis::kSlopeLayers : 1,
-              step = std::max(Basis::kRows / layers, 1);
+    const int layers = grad_directions ? 1 + Basis::kSlopeLayers : 1;
+    const int step = Basis::kSlopeLayers ? std::max(Basis::kRows / layers, 1) : rows.count;
     Scratch<int> starts(rows.count + 1);
     Index sets = 0;
     for (starts[0] = 0; starts[sets] < rows.count; ++sets)
         starts[sets + 1] = rows.same_set_end(job, starts[sets]);
 
-    const Index tasks = std::min<Index>(sets * chunks, rows.count > 1 ? 8 * threads : threads);
+    const Index tasks = std::min<Index>(sets * chunks, rows.count > 1 ? 4 * threads : threads);
     parallel_for(threads, tasks, [&](Index task) {
         Scratch<Vec<T>> table(basis.table_size());
-        Strip<T> values[std::max(Basis::kRows, 4)], weight, slopes[3], pull[3];
+        Strip<T> slopes[3], pull[3];
         const Span span = share(sets * chunks, tasks, task);
         for (Index piece = span.begin; piece < span.end; ++piece) {
             const int first = starts[piece / chunks], end = starts[piece / chunks + 1];
             const Arrivals<T> arrivals(directions_of<Io>(job, rows[first]), total, piece % chunks);
             const int vectors = arrivals.vectors;
             basis.tabulate(arrivals, table);
-            for (int i = 0; grad_directions && i < Basis::kAxes; ++i) slopes[i] = Strip<T>{};
+            for (int i = 0; grad_directions && i < Basis::kAxes; ++i) {
+                for (int v = 0; v < vectors; ++v) slopes[i][v] = Vec<T>{};
+            }
             for (int row = first; row < end; row += step) {
-                if constexpr (!Basis::kSlopeLayers) {
-                    if (grad_directions) {
-                        arrivals.run.read(weights + rows[row] * total, weight);
-                        basis.evaluate_with_slopes(table, vectors, coefficients + row * basis.size(), weight,
-                                                   *values, slopes);
-                        if (grad_weights) arrivals.run.write(*values, grad_weights + rows[row] * total);
-                        continue;
-                    }
-                }
                 const int count = std::min(step, end - row);
-                basis.evaluate(table, vectors, count * layers, 1, coefficients + row * layers * basis.size(),
-                               values);
-                for (int r = 0; r < count; ++r) {
-                    const Index offset = rows[row + r] * total;
-                    if (grad_weights) arrivals.run.write(values[r * layers], grad_weights + offset);
-                    if (grad_directions) arrivals.run.read(weights + offset, weight);
-                    for (int i = 0; i + 1 < layers; ++i) {
-                        for (int v = 0; v < vectors; ++v)
-                            slopes[i][v] += weight[v] * values[r * layers + 1 + i][v];
+                const T* const terms = coefficients + row * layers * basis.size();
+                if constexpr (!Basis::kSlopeLayers) {
+                    basis.distribute(table, arrivals.run, total, rows.part({row, row + count}), terms,
+                                     weights, grad_weights, grad_directions ? slopes : nullptr);
+                } else {
+                    Strip<T> values[std::max(Basis::kRows, 4)], weight;
+                    basis.evaluate(table, vectors, count * layers, 1, terms, values);
+                    for (int r = 0; r < count; ++r) {
+                        const Index offset = rows[row + r] * total;
+                        if (grad_weights) arrivals.run.write(values[r * layers], grad_weights + offset);
+                        if (grad_directions) arrivals.run.read(weights + offset, weight);
+                        for (int i = 0; i + 1 < layers; ++i) {
+                            for (int v = 0; v < vectors; ++v)
+                                slopes[i][v] += weight[v] * values[r * layers + 1 + i][v];
+                        }
                     }
                 }
             }

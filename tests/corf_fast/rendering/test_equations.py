@@ -70,6 +70,30 @@ def test_symmetric_grids_of_every_vector_remainder(check, arrivals, arrays, widt
     check("render_with_variance", *arrivals(30), array=arrays["3x3"], grid=grid)
 
 
+@pytest.mark.parametrize("width", [24, 56, 120, 128, 136, 180, 248, 256])
+@pytest.mark.parametrize("every_path", ["cpu-avx512", "cpu-avx2", "cpu-portable"], indirect=True)
+def test_octants_and_quadrants_of_small_square_arrays(check, arrivals, width):
+    grid = AngularGrid(torch.linspace(-5, 88, 23), torch.arange(width, dtype=torch.float64) * (360 / width))
+    for side, spacing in ((2, 0.16), (3, 0.2), (4, 0.16), (4, (0.16, 0.11))):
+        settings = {"array": AntennaArray.rectangular(side, side, spacing), "grid": grid}
+        check("render", *arrivals(90, (2,))[:2], **settings)
+        check("render", *arrivals(90)[:2], **settings, normalize=False)
+        check("render_with_variance", *arrivals(90), **settings)
+
+
+@pytest.mark.parametrize("azimuth_deg", [0, 45, 90, 135, 180, 225, 270, 315, 359])
+@pytest.mark.parametrize("every_path", ["cpu-avx512", "cpu-avx2", "cpu-portable"], indirect=True)
+def test_a_peak_on_the_edge_between_two_octants(renderer, check, arrivals, azimuth_deg):
+    # The grid's first and last rows are twins behind and before the array, so the peak is in both.
+    grid = AngularGrid([-40, *range(0, 40, 2), 40], range(360))
+    directions, powers, _ = arrivals(300)
+    directions[0], powers[0] = grid.directions[-1, azimuth_deg], 600
+    spectrum = renderer.render(directions, powers, grid=grid)
+    assert spectrum[[0, -1], azimuth_deg].tolist() == [1, 1]
+    assert spectrum.aminmax() == (0, 1)
+    check("render", directions, powers, array=AntennaArray.rectangular(), grid=grid)
+
+
 @pytest.mark.parametrize("scale", [0.2, 1, 3, 20])
 def test_irregular_arrays_of_every_aperture_on_a_full_circle(check, arrivals, arrays, scale):
     grid = AngularGrid([90, 70, 45, 20, 0, -30], range(360))

@@ -184,6 +184,19 @@ def test_checkpointing_and_batched_gradients(arrivals):
     assert_close(plain_gradients(recomputed, [powers]), plain_gradients(function, [powers]))
 
 
+@pytest.mark.parametrize(("batch", "sets"), [((), ()), ((2, 3), ()), ((2, 3), (2, 3))])
+@pytest.mark.parametrize("function", [render, render_with_variance])
+def test_saved_tensors_may_come_back_elsewhere(arrivals, function, batch, sets):
+    inputs = arrivals(9, batch, sets)[: 2 if function is render else 3]
+    expected = plain_gradients(function, inputs)
+
+    def strided_copy(tensor):
+        return torch.stack([tensor, tensor], -1)[..., 0]
+
+    with torch.autograd.graph.saved_tensors_hooks(strided_copy, lambda tensor: tensor):
+        assert_close(plain_gradients(function, inputs), expected, rtol=0, atol=0)
+
+
 def test_an_edited_output_is_noticed(arrivals):
     directions, powers, _ = arrivals(5)
     spectrum = render(directions, powers.requires_grad_()).mul_(2)

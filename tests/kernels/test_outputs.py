@@ -1,0 +1,82 @@
+"""The memory of the C++ backend's large outputs."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from corf_fast import render
+from corf_fast.kernels.cpu import outputs
+
+DIRECTIONS = torch.randn(30, 3, generator=torch.Generator().manual_seed(0))
+POWERS, OTHERS = torch.rand(2, 8, 30, generator=torch.Generator().manual_seed(1))
+
+
+@pytest.fixture(autouse=True)
+def spare(monkeypatch):
+    monkeypatch.setattr(outputs, "_spare", blocks := [])
+    return blocks
+
+
+def test_a_dropped_output_is_used_again(spare):
+    first = render(DIRECTIONS, POWERS)
+    address, expected = first.data_ptr(), first.clone()
+    del first
+    assert len(spare) == 1
+    second = render(DIRECTIONS, POWERS)
+    assert (second.data_ptr(), spare) == (address, [])
+    assert torch.equal(second, expected)
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda spectra: spectra[:],
+        lambda spectra: spectra.detach().numpy(),
+        lambda spectra: spectra.new_empty(0).set_(spectra.untyped_storage()),
+        lambda spectra: torch.from_dlpack(spectra.detach()),
+        lambda spectra: spectra.share_memory_(),
+    ],
+    ids=["view", "numpy", "storage", "dlpack", "shared"],
+)
+def test_whatever_still_holds_an_output_keeps_its_values(hold):
+    expected = render(DIRECTIONS, POWERS).clone()
+    held = hold(render(DIRECTIONS, POWERS))
+    render(DIRECTIONS, OTHERS)
+    assert torch.equal(torch.as_tensor(held).view_as(expected), expected)
+
+
+def test_a_graph_keeps_its_output():
+    powers = POWERS.clone().requires_grad_()
+    (expected,) = torch.autograd.grad(render(DIRECTIONS, powers).sum(), powers)
+    total = render(DIRECTIONS, powers).sum()
+    render(DIRECTIONS, OTHERS)
+    assert torch.equal(torch.autograd.grad(total, powers)[0], expected)
+
+
+def test_spare_memory_is_bounded(spare):
+    for megabytes in (1, 2, 3, 4, 5, 6, 100, 130, 170, 300):
+        outputs.empty(POWERS, (megabytes, 1 << 18))
+        assert 1 <= len(spare) <= 4
+        assert sum(map(len, spare)) <= outputs.MOST_SPARE_BYTES
+
+
+def test_an_output_too_large_for_memory_raises_as_in_torch():
+    with pytest.raises(RuntimeError, match="allocate"):
+        outputs.empty(POWERS, (1 << 58,))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_fork_has_its_own_outputs_and_the_exit_is_silent():
+    code = """
+import os, torch, corf_fast
+os.kept = spectra = corf_fast.render(torch.randn(30, 3), torch.rand(8, 30))
+if not os.fork():
+    spectra.numpy()[:] = 0
+    os._exit(0)
+os.wait()
+print(float(spectra.max()))
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert (result.stdout, result.stderr) == ("1.0\n", "")
