@@ -32,12 +32,12 @@ template <class Plan> class BackwardSlab {
 
     void run() {
         element_terms_.zero();
-        const Index group = sectors_ ? 2
-                            : CellGradients<Plan>::fused(plan_, gradients_)
+        const auto reduce = [&](Span span, int threads) { reduce_cells(span, threads); };
+        const Index group = CellGradients<Plan>::fused(plan_, gradients_)
                                 ? std::min<Index>(plan_.arrival_group, 8)
                                 : plan_.cell_group;
-        plan_.for_each_group(rows_.count, group,
-                             [&](Span span, int threads) { reduce_cells(span, threads); });
+        if (sectors_) for_shrinking_groups(plan_.threads, rows_.count, group, reduce);
+        else plan_.for_each_group(rows_.count, group, reduce);
         reach_arrivals(plan_.basis, power_terms_, job_.powers, gradients_.powers);
         if constexpr (Plan::kRegular) {
             if (spreads_) reach_arrivals(*plan_.fourth, spread_terms_, job_.variances, gradients_.variances);

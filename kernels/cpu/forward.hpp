@@ -23,6 +23,16 @@ template <class T> struct ScaledSum {
 // A faster scan that float can take on some geometries.
 template <class Plan> using Shortcut = std::conditional_t<Plan::kRegular, SectorScan, AzimuthScan>;
 
+// The power's coefficients [rows][size], with a copy in the state if it has room.
+template <class Plan> void sum_and_keep(const Plan& plan, Rows rows, int threads, double* coefficients) {
+    plan.power_coefficients(rows, threads, 1, coefficients);
+    for (int row = 0; row < rows.count && plan.job.kept(rows[row]); ++row) {
+        Kept& kept = *plan.job.kept(rows[row]);
+        kept.lowest = kept.highest = {0, double(plan.job.cell_count)};
+        std::copy_n(coefficients + row * plan.basis.size(), plan.basis.size(), kept.coefficients);
+    }
+}
+
 template <class Plan> class ForwardGroup {
     using Io = typename Plan::Io;
     using T = typename Plan::T;
@@ -46,10 +56,11 @@ template <class Plan> class ForwardGroup {
         }
     }
 
-    void run() {
+    // If `summed`, the power's coefficients are in the state already.
+    void run(bool summed) {
         Scratch<T> terms(rows_.count * plan_.features);
         T* const spread_terms = terms + rows_.count * plan_.basis.size();
-        accumulate_sums(terms, spread_terms);
+        accumulate_sums(summed, terms, spread_terms);
         for (int first = 0; first < rows_.count; first += step_) {
             const Span span{first, std::min(first + step_, rows_.count)};
             scan_rows(plan_.basis, span, terms, powers_, power_);
@@ -71,17 +82,13 @@ template <class Plan> class ForwardGroup {
         T factor, offset, ceiling, floor;
     };
 
-    void accumulate_sums(T* terms, T* spread_terms) {
+    void accumulate_sums(bool summed, T* terms, T* spread_terms) {
         const double count = double(job_.element_count), peak_spread = count * count * count * count;
         Scratch<double> coefficients(rows_.count * plan_.features);
-        plan_.power_coefficients(rows_, threads_, 1, coefficients);
         const Index size = plan_.basis.size();
-        for (int row = 0; row < rows_.count; ++row) {
-            Kept* const kept = job_.kept(rows_[row]);
-            if (!kept) break;
-            kept->lowest = kept->highest = {0, double(cells_)};
-            std::copy_n(coefficients + row * size, size, kept->coefficients);
-        }
+        for (int row = 0; summed && row < rows_.count; ++row)
+            std::copy_n(job_.kept(rows_[row])->coefficients, size, coefficients + row * size);
+        if (!summed) sum_and_keep(plan_, rows_, threads_, coefficients);
         rescale(plan_.basis, coefficients, count, count * count, terms, power_);
         if (!plan_.uncertain) return;
         if constexpr (Plan::kRegular) {
@@ -280,9 +287,17 @@ inline void render_forward(const RenderJob& job) {
                 else shortcut.emplace(job);
             }
         }
+        // Sums gain from large groups and sector scans do not, so those two are shared out separately.
+        const bool apart = Plan::kRegular && shortcut && !plan.uncertain && job.kept(0);
+        const auto render = [&](Span span, int threads) {
+            ForwardGroup<Plan>(plan, shortcut ? &*shortcut : nullptr, rows.part(span), threads).run(apart);
+        };
+        if (!apart) return plan.for_each_group(rows.count, plan.arrival_group, render);
         plan.for_each_group(rows.count, plan.arrival_group, [&](Span span, int threads) {
-            ForwardGroup<Plan>(plan, shortcut ? &*shortcut : nullptr, rows.part(span), threads).run();
+            sum_and_keep(plan, rows.part(span), threads,
+                         Scratch<double>((span.end - span.begin) * plan.features));
         });
+        for_shrinking_groups(plan.threads, rows.count, plan.arrival_group, render);
     });
 }
 
