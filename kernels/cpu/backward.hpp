@@ -32,12 +32,17 @@ template <class Plan> class BackwardSlab {
 
     void run() {
         element_terms_.zero();
-        const auto reduce = [&](Span span, int threads) { reduce_cells(span, threads); };
-        const Index group = CellGradients<Plan>::fused(plan_, gradients_)
-                                ? std::min<Index>(plan_.arrival_group, 8)
-                                : plan_.cell_group;
-        if (sectors_) for_shrinking_groups(plan_.threads, rows_.count, group, reduce);
-        else plan_.for_each_group(rows_.count, group, reduce);
+        if (sectors_) {  // One at a time, a spectrum is still in the cache when its extremes are looked up.
+            for_shrinking_groups(plan_.threads, rows_.count, rows_.count, [&](Span span, int threads) {
+                for (Index row = span.begin; row < span.end; ++row) reduce_cells({row, row + 1}, threads);
+            });
+        } else {
+            const Index group = CellGradients<Plan>::fused(plan_, gradients_)
+                                    ? std::min<Index>(plan_.arrival_group, 8)
+                                    : plan_.cell_group;
+            plan_.for_each_group(rows_.count, group,
+                                 [&](Span span, int threads) { reduce_cells(span, threads); });
+        }
         reach_arrivals(plan_.basis, power_terms_, job_.powers, gradients_.powers);
         if constexpr (Plan::kRegular) {
             if (spreads_) reach_arrivals(*plan_.fourth, spread_terms_, job_.variances, gradients_.variances);

@@ -71,12 +71,12 @@ template <class Plan> class CellGradients {
         for (int row = 0; row < rows_.count; ++row, moments += size) {
             const Normalization output(job_, job_.level(rows_[row]));
             const SavedOutputs outputs{cells_of(job_.spectrum, row), cells_of(gradients_.spectrum, row),
-                                       T(output.offset), T(1 / output.factor)};
+                                       T(output.offset * output.factor)};
             sum_chunks<T>(0, threads_, sectors.blocks, size + 2, sums, [&](Index block, Vec<T>*, Vec<T>* to) {
                 if (sectors.octants) SectorUnscan<8>(sectors, outputs, block).add_to(top, to);
                 else SectorUnscan<4>(sectors, outputs, block).add_to(top, to);
             });
-            for (Index f = 0; f < size; ++f) moments[f] = sums[f] * output.factor / 2;
+            for (Index f = 0; f < size; ++f) moments[f] = sums[f] * output.factor * output.factor / 2;
             Monomials::convert<true>(top, moments);
             findings_[row] = {T(sums[size]), T(sums[size + 1]), 0, 1};
         }
@@ -193,15 +193,18 @@ template <class Plan> class CellGradients {
             const Span span{std::max(cells_in(block).begin, done),
                             std::min(cells_in(block).end, Index(near.end))};
             for (Index first = span.begin, end; first < span.end; first = end) {
-                end = std::min<Index>(first + 8 * kLanes<Io>, span.end);
+                end = std::min<Index>(first + 16 * kLanes<Io>, span.end);
                 Vec<Io> greatest = splat(-kLargest<Io>);
                 for_vectors_unrolled<Io>(first, end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
                     greatest = max(sign * load<Io>(spectrum + c, 0, lanes), greatest);
                 });
                 if (greatest_lane(greatest) < limit) continue;
-                for (Index c = first; c < end; ++c) {
-                    if (sign * spectrum[c] >= limit) cells.push_back(c);
-                }
+                for_vectors<Io>(first, end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+                    if (greatest_lane(sign * load<Io>(spectrum + c, 0, lanes)) < limit) return;
+                    for (const Index last = c + lanes; c < last; ++c) {
+                        if (sign * spectrum[c] >= limit) cells.push_back(c);
+                    }
+                });
             }
             done = std::max(done, span.end);
         }
@@ -219,8 +222,6 @@ template <class Plan> class CellGradients {
 
         // Rounding may have put the true extreme this far from 0 or 1.
         const double doubt = kIsDouble<T> ? 0 : 1e-6 * level.high * factor;
-        std::vector<Index> cells;
-        std::vector<T> weights;
         for (const int sign : {-1, 1}) {
             const double amplitude = sign > 0 ? level.high : level.low;
             if (amplitude == 0) continue;
@@ -230,13 +231,30 @@ template <class Plan> class CellGradients {
             if (!kIsDouble<Io> && tied.size() > 1) keep_true_extremes(row, sign, tied);
             const double gradient =
                 (sign > 0 ? -weighted : weighted - plain) * factor / (2 * amplitude * tied.size());
-            for (const Index c : tied) cells.push_back(c), weights.push_back(T(gradient * gain(c)));
+            if (!tied.empty()) add_cells(tied, gradient, layers, moments);
         }
+    }
 
-        const Index count = cells.size(), size = layers * plan_.basis.size();
-        Scratch<double> units(3 * count), more(size);
-        unscan<T>(plan_.basis, gather<T>(cells, units), 1, 1, weights.data(), layers, more);
-        for (Index f = 0; f < size; ++f) moments[f] += more[f];
+    // Adds the moments of a few cells, each with this weight times its gain.
+    void add_cells(const std::vector<Index>& cells, double weight, int layers, double* moments) const {
+        if constexpr (Plan::kRegular) {
+            for (const Index c : cells) {
+                const double gained = weight * gain(c);
+                plan_.basis.for_features_at(direction(c),
+                                            [&](Index f, double value) { moments[f] += gained * value; });
+            }
+        } else {
+            const Index count = cells.size(), size = layers * plan_.basis.size();
+            Scratch<double> units(3 * count), more(size);
+            Scratch<T> weights(count);
+            for (Index i = 0; i < count; ++i) weights[i] = T(weight * gain(cells[i]));
+            unscan<T>(plan_.basis, gather<T>(cells, units), 1, 1, weights.data(), layers, more);
+            for (Index f = 0; f < size; ++f) moments[f] += more[f];
+        }
+    }
+
+    Direction direction(Index cell) const {
+        return {job_.cells[cell], job_.cells[job_.cell_count + cell], job_.cells[2 * job_.cell_count + cell]};
     }
 
     double gain(Index cell) const { return job_.gain ? job_.gain[cell] : 1; }
@@ -264,14 +282,25 @@ template <class Plan> class CellGradients {
     // scan's rounding. They are scanned again in double. The coefficients' own rounding moves them alike.
     CORF_NOINLINE void keep_true_extremes(int row, double sign, std::vector<Index>& cells) const {
         const Index count = cells.size();
-        const auto basis = Plan::Precise::make_basis(job_);
-        Scratch<double> coefficients(basis.size()), units(3 * count), values(count);
+        const Index size = plan_.basis.size();
+        Scratch<double> coefficients(size), values(count);
         if (const Kept* kept = job_.kept(rows_[row]))
-            std::copy_n(kept->coefficients, basis.size(), coefficients.data());
+            std::copy_n(kept->coefficients, size, coefficients.data());
         else plan_.power_coefficients(rows_.part({row, row + 1}), threads_, 1, coefficients);
-        Range<double> range;
         double* const powers = values;
-        scan<double>(basis, gather<double>(cells, units), 1, 1, coefficients.data(), &powers, &range);
+        if constexpr (Plan::kRegular) {
+            for (Index i = 0; i < count; ++i) {
+                double power = 0;
+                plan_.basis.for_features_at(direction(cells[i]),
+                                            [&](Index f, double value) { power += coefficients[f] * value; });
+                powers[i] = power;
+            }
+        } else {
+            Scratch<double> units(3 * count);
+            Range<double> range;
+            scan<double>(Plan::Precise::make_basis(job_), gather<double>(cells, units), 1, 1,
+                         coefficients.data(), &powers, &range);
+        }
 
         for (Index i = 0; i < count; ++i) powers[i] *= sign * gain(cells[i]);
         const double extreme = *std::max_element(powers, powers + count);

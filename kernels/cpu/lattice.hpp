@@ -11,6 +11,7 @@
 #include <vector>
 
 #include "cells.hpp"
+#include "scratch.hpp"
 
 namespace corf::CORF_ISA {
 
@@ -67,6 +68,26 @@ template <class T> class Lattice {
                     if (j) visit(entry + 1, sin_y + cos_x, j > 0 ? 1.0 : -1.0);
                 }
             }
+        }
+    }
+
+    // Calls visit(f, φ_f) at one direction, in double precision. For a few, that is quicker than a table.
+    template <class Visit> void for_features_at(Direction u, Visit&& visit) const {
+        Scratch<double> values(sides_[0].size + sides_[1].size);
+        double* harmonics = values;
+        for (const Side& side : sides_) {
+            const auto step =
+                phasor(splat(2 * (side.step[0] * u[0] + side.step[1] * u[1] + side.step[2] * u[2])));
+            Phasor<double> turn{harmonics[0] = 1, 0};
+            for (int h = 1; h <= side.top; ++h) {
+                turn = {turn.cos * step.cos[0] - turn.sin * step.sin[0],
+                        turn.sin * step.cos[0] + turn.cos * step.sin[0]};
+                harmonics[h] = turn.cos, harmonics[side.top + h] = turn.sin;
+            }
+            harmonics += side.size;
+        }
+        for (Index b = 0, columns = sides_[0].size; b < sides_[1].size; ++b) {
+            for (Index a = 0; a < columns; ++a) visit(b * columns + a, values[a] * values[columns + b]);
         }
     }
 

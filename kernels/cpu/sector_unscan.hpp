@@ -8,10 +8,10 @@
 
 namespace corf::CORF_ISA {
 
-// A cell's amplitude is offset + value extent.
+// A cell's amplitude is in proportion to its value plus `offset`.
 struct SavedOutputs {
     const float *values, *gradient;
-    float offset, extent;
+    float offset;
 };
 
 // One block, of `Count` images. It takes five short loops: one long one would not keep its sums in registers.
@@ -28,7 +28,8 @@ template <int Count> class SectorUnscan {
           vectors_((rows_.end - rows_.begin) * sectors.places),
           parts_(vectors_) {}
 
-    // Adds to `sums` the monomial moments of G / amplitude, and after them Σ G and Σ G S over the outputs S.
+    // Adds to `sums` the monomial moments of G / (S + offset), and after them Σ G and Σ G S, for the outputs
+    // S.
     void add_to(int top, V* sums) {
         for (Index place = 0; place < sectors_.places; ++place)
             weigh(place, sums + (2 * top + 1) * (2 * top + 1));
@@ -62,39 +63,35 @@ template <int Count> class SectorUnscan {
                 return pick<1, 1>(load<float>(from[image] - 1), load<float>(from[0]));
             return load<float>(from[image]);
         };
-        const V shares[2] = {sectors_.shares(place),
-                             reversed(shares[0])};  // Each pair is forwards, backwards.
-        V plain[2] = {}, weighted[2] = {};
-        const auto fold_images = [&](int first, V sin_x, V sin_y, V sines, V(&part)[4]) CORF_INLINE_LAMBDA {
-            V sums[2], differences[2];
+        const V share = sectors_.shares(place);
+        V plain[2] = {}, weighted[2] = {};  // Of the images that run forwards, and of the others.
+        const auto fold_weights = [&](int first, V sin_x, V sin_y, V sines, V(&part)[4]) CORF_INLINE_LAMBDA {
+            V weights[4];
             CORF_UNROLL
-            for (int i = 0; i < 2; ++i) {
-                // Opposite images run the same way. One division serves both, since an amplitude is
-                // within a factor of 100 of 1.
-                const bool way = kBackwards[first + i];
-                const V s = read(values, first + i), t = read(values, first + 3 - i);
-                const V g = read(incoming, first + i), h = read(incoming, first + 3 - i);
-                plain[way] += g + h, weighted[way] += g * s, weighted[way] += h * t;
-                const V a = outputs.offset + s * outputs.extent, b = outputs.offset + t * outputs.extent;
-                const V scale = shares[way] / (a * b), cross = h * a;
-                sums[i] = (g * b + cross) * scale, differences[i] = (g * b - cross) * scale;
-                if (way) sums[i] = reversed(sums[i]), differences[i] = reversed(differences[i]);
+            for (int i = 0; i < 4; ++i) {
+                const bool backwards = kBackwards[first + i];
+                const V value = read(values, first + i), gradient = read(incoming, first + i);
+                plain[backwards] += gradient, weighted[backwards] += gradient * value;
+                weights[i] = gradient / (value + outputs.offset);
+                if (backwards) weights[i] = reversed(weights[i]);
             }
-            part[0] = sums[0] + sums[1], part[1] = (differences[0] - differences[1]) * sin_x;
-            part[2] = (differences[0] + differences[1]) * sin_y, part[3] = (sums[0] - sums[1]) * sines;
+            signed_sums(weights);
+            part[0] = weights[0] * share, part[1] = weights[1] * sin_x;
+            part[2] = weights[2] * sin_y, part[3] = weights[3] * sines;
         };
         const Phasor<V>* phasors = sectors_.phasors_of(rows_) + 2 * place * height;
         Index next = next_;
         for (Parts *parts = parts_ + place * height, *const end = parts + height; parts < end;
              ++parts, phasors += 2) {
-            const V sin_x = phasors[0].sin, sin_y = phasors[1].sin, sines = sin_x * sin_y;
-            fold_images(0, sin_x, sin_y, sines, parts->straight);
-            if (Count == 8) fold_images(4, sin_y, sin_x, sines, parts->exchanged);
+            const V sin_x = share * phasors[0].sin, sin_y = share * phasors[1].sin,
+                    sines = sin_x * phasors[1].sin;
+            fold_weights(0, sin_x, sin_y, sines, parts->straight);
+            if (Count == 8) fold_weights(4, sin_y, sin_x, sines, parts->exchanged);
             fetch<4>(outputs, next), values.next_row(), incoming.next_row();
         }
         next_ = next;
-        totals[0] += shares[0] * plain[0] + shares[1] * plain[1];
-        totals[1] += shares[0] * weighted[0] + shares[1] * weighted[1];
+        totals[0] += share * plain[0] + reversed(share) * plain[1];
+        totals[1] += share * weighted[0] + reversed(share) * weighted[1];
     }
 
     template <int Top, int Part> CORF_NOINLINE void project(V* sums) {

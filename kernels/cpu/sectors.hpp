@@ -83,13 +83,14 @@ class Sectors {
     // On an edge, a cell is two images. They agree to the bit because the cell lies exactly on the edge.
     CORF_NOINLINE void tabulate(const Lattice<float>& basis, const Grid<float>& grid, Span rows) const {
         const float step_x = float(2 * basis.axis(0)[0]), step_y = float(2 * basis.axis(1)[1]);
-        const Index count = grid.count, step = fold;
+        const Index count = grid.count, step = fold, ahead = block_rows * fold;
         const V mirror = splat(float(octants));
         Phasor<V>* to = phasors_of(rows);
         for (Index place = 0; place < places; ++place) {
             const auto on_edge = lane_numbers<float>() + float(column(place)) == float(edge);
             const double* cells = grid.cells + rows.begin * step + column(place);
             for (Index row = rows.begin; row < rows.end; ++row, cells += step) {
+                prefetch<L>(cells, ahead), prefetch<L>(cells + count, ahead);
                 const V x = load<float>(cells), y = load<float>(cells + count);
                 *to++ = phasor(step_x * (on_edge ? mirror * y : x));
                 *to++ = phasor(step_y * y);
