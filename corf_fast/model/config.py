@@ -14,7 +14,7 @@ MAX_HEAD_WIDTH = 64  # The fused query head holds one anchor's hidden layer at a
 
 @dataclass(frozen=True)
 class ModelConfig(Settings):
-    """The defaults are the `compact` preset.
+    """The default sizes are the `compact` preset's.
 
     Attributes:
         lattice: anchors along the forward, left and up axes of the canonical volume.
@@ -31,6 +31,7 @@ class ModelConfig(Settings):
         query_width: the layers that see the query alone.
         octaves: Fourier frequencies of the anchors' and queries' geometry.
         bearing_sampling, query_conditioning, learned_renderer: the paper's three ablations.
+        fit_temperature: `condition` scales the variance to the field's errors at its own references.
     """
 
     lattice: tuple[int, int, int] = (20, 20, 10)
@@ -51,6 +52,7 @@ class ModelConfig(Settings):
     bearing_sampling: bool = True
     query_conditioning: bool = True
     learned_renderer: bool = False
+    fit_temperature: bool = False
 
     def check(self) -> None:
         sizes = (name for name, value in vars(self).items() if not isinstance(value, bool | str))
@@ -72,7 +74,7 @@ class ModelConfig(Settings):
 
 
 PRESETS = {
-    "compact": ModelConfig(),
+    "compact": ModelConfig(fit_temperature=True),
     "paper": ModelConfig(
         projection="angular",
         image=(90, 360),

@@ -1,8 +1,9 @@
 """The two heads that depend on the query. Each folds all that does not into a few tensors, once per room."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -77,6 +78,10 @@ class RoomUncertainty:
         """Embedded queries [Q, features] and powers [Q, K] -> variances τ² m² / κ, [Q, K]."""
         log_ratio = linear(run_layers(self.layers, features.detach()), self.anchors, self.offsets)
         return powers.detach().square() * log_ratio.clamp(-_MAX_LOG_RATIO, _MAX_LOG_RATIO).exp()
+
+    def scaled(self, factor: Tensor) -> Self:
+        """The head whose spectra have `factor` [] times the variance."""
+        return replace(self, offsets=self.offsets + factor.log(), floor=self.floor * factor)
 
 
 class PowerHead(nn.Module):

@@ -18,10 +18,12 @@ from corf_fast.model.field import Field
 from corf_fast.model.frame import HALF_EXTENT, POSE_FEATURES, Frame, point_features
 from corf_fast.model.heads import PowerHead, UncertaintyHead
 from corf_fast.model.projection import cell_centres, image_coordinates, reference_images, sample_image
+from corf_fast.model.temperature import with_fitted_temperature
 from corf_fast.scene import Scene
 
 CHECKPOINT_VERSION = 1
 _MOST_REFERENCES = 2048  # Attention among them costs the square of their number.
+_TEMPERATURE_REFERENCES = 64
 _PRETRAINED = Path(__file__).parents[1] / "assets" / "corf-compact.safetensors"
 
 
@@ -88,13 +90,11 @@ class CoRF(nn.Module):
         if not len(scene.reference):
             raise ValueError(f"scene {scene.name!r} has no references; the model needs at least one")
         frame = Frame.of(scene, scene.reference).to(self.lattice)
+        rows = _rows_to_read(scene)
         with torch.autocast(self.lattice.device.type, enabled=False):
-            field = self(
-                scene,
-                frame,
-                reference_images(scene, _rows_to_read(scene), frame, self.config),
-                backend=backend,
-            )
+            field = self(scene, frame, reference_images(scene, rows, frame, self.config), backend=backend)
+            if self.config.fit_temperature and scene.positions is not None:
+                field = with_fitted_temperature(field, scene, evenly_spread(rows, _TEMPERATURE_REFERENCES))
         return field.to(self.lattice.device)
 
     def forward(

@@ -62,6 +62,9 @@ def test_thousands_of_references(remeasured, room):
         reference=range(2400),
     )
     model = CoRF.pretrained()
+    # More references outweigh more of the trained temperature, so only without the fit is the field the same.
+    assert_close(predict(model, many, room.positions[QUERIES]), predict(model, room), rtol=0.1, atol=1e-3)
+    model.config = replace(model.config, fit_temperature=False)
     assert_close(predict(model, many, room.positions[QUERIES]), predict(model, room), rtol=0, atol=1e-3)
 
 
