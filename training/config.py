@@ -61,6 +61,7 @@ class FieldStage(Stage):
         partial_share: of the draws that keep to a random part of the room, as a survey may.
         turn_jitter_deg: the standard deviation of a random turn of the canonical frame about each axis.
         size_jitter: the standard deviation of the logarithm of a random factor on the room's size.
+        zoom_jitter: the same for a factor on the room and all positions together, which changes no direction.
     """
 
     rooms: int
@@ -83,6 +84,7 @@ class FieldStage(Stage):
     partial_share: float
     turn_jitter_deg: float
     size_jitter: float
+    zoom_jitter: float = 0.0
 
     def check(self) -> None:
         super().check()
@@ -165,14 +167,14 @@ _COMPACT = _PAPER.updated(
         "field": {
             "learning_rate": 3e-3,
             "weight_decay": 0.05,
-            "report_every": 500,
+            "report_every": 1000,
             "references": (1, 40),
             "queries": 96,
             "content_weight": 0.1,
             "margin_weight": 0.25,
-            "psnr_weight": 0.2,
-            "ranking_weight": 1.0,
-            "steps": 3000,
+            "psnr_weight": 0.6,
+            "ranking_weight": 3.0,
+            "steps": 12_000,
             "grid_cells": 3600,
             "margin_every": 8,
             "anchors": 600,
@@ -180,6 +182,7 @@ _COMPACT = _PAPER.updated(
             "partial_share": 0.3,
             "turn_jitter_deg": 4.0,
             "size_jitter": 0.1,
+            "zoom_jitter": 0.3,
         },
         "reference_pool": 256,
     }

@@ -15,8 +15,11 @@ from corf_fast.model import CoRF
 from corf_fast.training.config import TrainingConfig
 
 STATE_VERSION = 1
+_STATE = "state.safetensors"
 _KIND = "training state"
 _LEFTOVERS = ".partial-*"  # What `atomic` was writing when the process was killed.
+# A saved run that does not list one of these settings ran with this value.
+_UNLISTED: dict[str, dict[str, Any]] = {"model": {"fit_temperature": False}, "field": {"zoom_jitter": 0.0}}
 
 Record = dict[str, Any]
 
@@ -29,12 +32,26 @@ class RunState:
     tensors: Mapping[str, Tensor]
 
 
+def as_started(path: atomic.PathLike, config: TrainingConfig) -> TrainingConfig:
+    """`config`, with the settings switched off that the run saved at `path`, if any, is too old to have."""
+    state = Path(path) / _STATE
+    if not state.exists():
+        return config
+    saved = read_tensors(state, _KIND, STATE_VERSION)[0]["config"]
+    return config.updated(
+        {
+            part: {name: value for name, value in values.items() if name not in saved[part]}
+            for part, values in _UNLISTED.items()
+        }
+    )
+
+
 class RunFolder:
     """`data` identifies the scenes and the starting weights, so that a run resumes only as itself."""
 
     def __init__(self, path: atomic.PathLike, config: TrainingConfig, data: str) -> None:
         self.path = Path(path)
-        self._state = self.path / "state.safetensors"
+        self._state = self.path / _STATE
         self._config, self._data = json.loads(json.dumps(asdict(config))), data
 
     def read(self) -> RunState:

@@ -14,7 +14,7 @@ from corf_fast.model import CoRF
 from corf_fast.scene import Scene
 from corf_fast.training.config import Stage, TrainingConfig
 from corf_fast.training.processes import Processes, joined
-from corf_fast.training.run_folder import Record, RunFolder, RunState
+from corf_fast.training.run_folder import Record, RunFolder, RunState, as_started
 from corf_fast.training.stages.contrastive import ContrastiveObjective
 from corf_fast.training.stages.descent import Descent, part_of
 from corf_fast.training.stages.propagation import PropagationObjective
@@ -48,6 +48,7 @@ def train(
         raise ValueError("training needs at least one scene")
     if start is not None and start.config != config.model:
         raise ValueError("the model's settings differ from those of the checkpoint to start from")
+    config = as_started(folder, config)
     scenes, validation = ([with_validation(scene) for scene in group] for group in (scenes, validation))
     rooms = [TrainingRoom(scene, config) for scene in scenes]
     run_folder = RunFolder(folder, config, _fingerprint(scenes, validation, start))

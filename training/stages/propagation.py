@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -121,6 +122,8 @@ class PropagationObjective(nn.Module):
             positions, targets = room.scene.positions_of(rows), room.targets(rows).to(device)
             mirrored = stage.mirror and bool(random.integers(2))
             frame = self._jittered(room.frame(references, mirrored), random).to(targets)
+            if stage.zoom_jitter:
+                frame, positions = self._zoomed(frame, positions, room.scene.receiver.position, random)
             anchors = slice(
                 int(random.integers(min(self.stride, len(self.model.lattice)))), None, self.stride
             )
@@ -167,6 +170,13 @@ class PropagationObjective(nn.Module):
         turn = Rotation.from_rotvec(random.normal(0, self.stage.turn_jitter_deg, 3), degrees=True).as_matrix()
         stretch = math.exp(random.normal(0, self.stage.size_jitter))
         return Frame(frame.level @ torch.from_numpy(turn).float(), frame.view, frame.scale * stretch)
+
+    def _zoomed(
+        self, frame: Frame, positions: Tensor, centre: Tensor, random: np.random.Generator
+    ) -> tuple[Frame, Tensor]:
+        """A room at another scale has the same arrivals, so its size must not stand in for its references."""
+        zoom = math.exp(random.normal(0, self.stage.zoom_jitter))
+        return replace(frame, scale=frame.scale * zoom), centre + zoom * (positions - centre)
 
     def _predict(
         self, field: Field, positions: Tensor, targets: Tensor, *, with_variances: bool

@@ -10,6 +10,7 @@ from torch.distributions import Normal
 from torch.testing import assert_close
 
 from corf_fast import CoRF, reconstruction_loss
+from corf_fast.model import Field
 from corf_fast.spectra import DenseSpectra
 from corf_fast.training.processes import Processes
 from corf_fast.training.stages.contrastive import supervised_contrastive_loss
@@ -61,6 +62,7 @@ def test_the_total_weighs_the_terms_and_warms_the_content_loss_in(rooms, tiny):
         "content_warm_in": 400,
         "margin_weight": 3.0,
         "uncertainty_weight": 0.25,
+        "ranking_weight": 1.0,
     }
     stage = objective(rooms, tiny.updated({"field": weights | {"margin_every": 1}}))
     for step, content in ((99, 0.125), (1000, 0.5)):
@@ -122,6 +124,21 @@ def test_the_psnr_term_is_added_to_the_papers_loss():
     plain, added = (spectrum_losses(target + 0.1, target, weight, "auto") for weight in (0, 0.5))
     assert torch.equal(plain, reconstruction_loss(target + 0.1, target))
     assert_close(added - plain, torch.full((2,), 0.5 * math.log(101)))
+
+
+def test_a_zoom_changes_ranges_and_no_direction(rooms, tiny, monkeypatch):
+    seen, arrivals = [], Field.arrivals
+
+    def watched(field, positions, **settings):
+        seen.append((field.receiver.to_array(positions), field.frame.scale))
+        return arrivals(field, positions, **settings)
+
+    monkeypatch.setattr(Field, "arrivals", watched)
+    for zoom_jitter in (0.0, 0.5):
+        objective(rooms[:1], tiny.updated({"field": {"zoom_jitter": zoom_jitter}}))(0)
+    (points, scale), (zoomed_points, zoomed_scale) = seen
+    assert abs(zoomed_scale / scale - 1) > 0.05
+    assert_close(zoomed_points / zoomed_scale, points / scale, rtol=1e-5, atol=1e-6)
 
 
 def test_mirroring_exchanges_left_and_right(rooms, tiny):

@@ -147,6 +147,8 @@ def test_a_stored_version_1_state_resumes(rooms, tmp_path):
     train(rooms, read_config(folder / "config.yml"), folder)
     assert [record["step"] for record in log_of(folder, "field")] == [0, 2, 4, 6]
     assert log_of(folder)[-1]["validation_loss"] == pytest.approx(1.097734, rel=1e-3)
+    resumed = read_config(folder / "config.yml")
+    assert (resumed.field.zoom_jitter, resumed.model.fit_temperature) == (0, False)
 
 
 def test_a_folder_resumes_only_its_own_run(rooms, tiny, tmp_path, unbroken):
