@@ -60,7 +60,7 @@ check_cxx_symbol_exists(__x86_64__ "" CORF_X86)
 if(CORF_X86)
   target_compile_definitions(_native PRIVATE CORF_X86)
   add_instruction_set(avx2 -mavx2 -mfma -mtune=skylake)
-  add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512)
+  add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mfma -mprfchw -mtune=skylake-avx512)
 endif()
 
 install(TARGETS _native LIBRARY DESTINATION corf_fast/kernels/cpu)

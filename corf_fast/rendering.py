@@ -147,7 +147,7 @@ def render_mixture(
     if (
         covariance is None
         and backend in ("auto", "cpu")
-        and not watched((directions, powers, variances))
+        and not watched(())
         and (known := plain_scan(array, grid))
         and (plain := render_plain(known, directions, powers, variances, bool(normalize)))
     ):

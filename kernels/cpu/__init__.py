@@ -6,7 +6,6 @@ import torch  # Before the module, which then shares torch's OpenMP threads.
 from torch import Tensor
 
 import corf_fast.kernels.cpu._native as native
-from corf_fast.kernels.cpu.outputs import empty
 from corf_fast.kernels.job import (
     FLAT_RANGE,
     NULL_FLOOR,
@@ -17,6 +16,7 @@ from corf_fast.kernels.job import (
     empty_result,
 )
 
+empty = native.empty
 instruction_sets = native.instruction_sets
 instruction_set = native.instruction_set
 
@@ -39,7 +39,7 @@ def _address(tensor: Tensor | None) -> int:
 
 
 def _render_fields(job: RenderJob, result: RenderResult) -> tuple[float, ...]:
-    """`RenderJob` of `api.hpp`. `../plain_op.py` lists the same fields."""
+    """`RenderJob` of `api.hpp`."""
     directions, powers, variances, covariance, elements, cells, gain, nx, fold, normalize = job
     spectrum, variance, state = result
     sizes = (directions.shape[0], *powers.shape, elements.shape[0], cells.shape[1], nx, fold, state.shape[1])
@@ -60,6 +60,15 @@ def _render_fields(job: RenderJob, result: RenderResult) -> tuple[float, ...]:
         0 if gain is None else gain.data_ptr(),
         state.data_ptr(),
     )
+
+
+def plain_geometry(
+    elements: Tensor, cells: Tensor, gain: Tensor | None, nx: int, fold: int, shape: tuple[int, ...]
+) -> object:
+    """The module's form of these job fields, for spectra of `shape`. It does not keep the tensors alive."""
+    nothing = cells.new_empty((0, 0), dtype=torch.float32)
+    job = RenderJob(nothing, nothing, None, None, elements, cells, gain, nx, fold, True)
+    return native.plain_geometry(shape, *_render_fields(job, empty_result(job, "cpu")))
 
 
 def render_forward(job: RenderJob) -> RenderResult:

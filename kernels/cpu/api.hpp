@@ -35,6 +35,8 @@ struct RenderJob {
     void *spectrum, *variance;
     const double *covariance, *elements, *cells, *gain;
     double* state;
+    // Jobs that share a number other than 0 have the same elements and cells, so tables of those may be kept.
+    Index geometry_id;
 
     Index set_of(Index row) const { return row / (batch / sets); }
     Level& level(Index row) const { return *reinterpret_cast<Level*>(state + row * state_size); }

@@ -206,8 +206,8 @@ inline void render_backward(const RenderJob& job, const RenderGradients& gradien
         using Slab = BackwardSlab<Plan>;
         std::optional<Sectors> sectors;
         if constexpr (Plan::kRegular && !kIsDouble<typename Plan::T>) {
-            if (CellGradients<Plan>::fused(plan, gradients) && Sectors::serves(job))
-                sectors.emplace(plan.basis, plan.grid, plan.threads);
+            if (CellGradients<Plan>::fused(plan, gradients) && Sectors::serves(job) && job.kept(0))
+                sectors.emplace(plan.basis, plan.grid, plan.threads, job.geometry_id);
         }
         const Index slabs = ceil_div(rows.count, Slab::capacity(plan));
         for (Index slab = 0; slab < slabs; ++slab)

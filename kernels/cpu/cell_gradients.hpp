@@ -66,19 +66,26 @@ template <class Plan> class CellGradients {
 
     void unscan_sectors(const Sectors& sectors, double* moments) const {
         const Index size = plan_.basis.size();
-        const int top = plan_.basis.top();
-        Scratch<double> sums(size + 2);
+        const int top = plan_.basis.top(), count = SectorUnscan::sum_count(top);
         for (int row = 0; row < rows_.count; ++row, moments += size) {
-            const Normalization output(job_, job_.level(rows_[row]));
+            const Level& level = job_.level(rows_[row]);
+            const Normalization output(job_, level);
             const SavedOutputs outputs{cells_of(job_.spectrum, row), cells_of(gradients_.spectrum, row),
                                        T(output.offset * output.factor)};
-            sum_chunks<T>(0, threads_, sectors.blocks, size + 2, sums, [&](Index block, Vec<T>*, Vec<T>* to) {
-                if (sectors.octants) SectorUnscan<8>(sectors, outputs, block).add_to(top, to);
-                else SectorUnscan<4>(sectors, outputs, block).add_to(top, to);
+            double sums[SectorUnscan::sum_count(3)];
+            sum_segments<T>(threads_, sectors.blocks, count, sums, [&](Span blocks, Vec<T>* to) {
+                SectorUnscan(sectors, outputs, top).add(blocks, to);
             });
-            for (Index f = 0; f < size; ++f) moments[f] = sums[f] * output.factor * output.factor / 2;
+            SectorUnscan::write_moments(top, sums, moments);
             Monomials::convert<true>(top, moments);
-            findings_[row] = {T(sums[size]), T(sums[size + 1]), 0, 1};
+            // The weights are G over the amplitude, so the sum of G times the amplitude is theirs times the
+            // power.
+            const double* const coefficients = job_.kept(rows_[row])->coefficients;
+            double weighted = 0;
+            for (Index f = 0; f < size; ++f)
+                weighted += (moments[f] *= output.factor * output.factor / 2) * coefficients[f];
+            const double plain = sums[count - 1];
+            findings_[row] = {T(plain), T(2 * weighted / level.scale - outputs.offset * plain), 0, 1};
         }
     }
 
@@ -179,10 +186,11 @@ template <class Plan> class CellGradients {
                 std::min(grid.place((block + 1) * kChunk - 1).row + grid.fold, grid.count)};
     }
 
-    // The cells whose output, times `sign`, reaches `limit`.
-    std::vector<Index> cells_beyond(int row, Io sign, Io limit) const {
+    // Lists the cells whose output, times `sign`, reaches `limit`.
+    void find_beyond(int row, Io sign, Io limit, std::vector<Index>& cells) const {
+        constexpr int L = kLanes<Io>, kStep = 8;
         const Io* const spectrum = cells_of(job_.spectrum, row);
-        std::vector<Index> cells;
+        cells.clear();
         const Kept* const kept = job_.kept(rows_[row]);
         const Kept::Cells near = !kept      ? Kept::Cells{0, double(job_.cell_count)}
                                  : sign > 0 ? kept->highest
@@ -192,23 +200,28 @@ template <class Plan> class CellGradients {
             if (sign * (sign > 0 ? found.greatest : found.least) < limit) continue;
             const Span span{std::max(cells_in(block).begin, done),
                             std::min(cells_in(block).end, Index(near.end))};
-            for (Index first = span.begin, end; first < span.end; first = end) {
-                end = std::min<Index>(first + 16 * kLanes<Io>, span.end);
-                Vec<Io> greatest = splat(-kLargest<Io>);
-                for_vectors_unrolled<Io>(first, end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
-                    greatest = max(sign * load<Io>(spectrum + c, 0, lanes), greatest);
-                });
-                if (greatest_lane(greatest) < limit) continue;
-                for_vectors<Io>(first, end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
-                    if (greatest_lane(sign * load<Io>(spectrum + c, 0, lanes)) < limit) return;
-                    for (const Index last = c + lanes; c < last; ++c) {
-                        if (sign * spectrum[c] >= limit) cells.push_back(c);
-                    }
-                });
+            for (Index first = span.begin; first < span.end; first += kStep * L) {
+                if (first + kStep * L <= span.end) {
+                    Vec<Io> extreme = load<Io>(spectrum + first);
+                    const auto take = [&](auto further) CORF_INLINE_LAMBDA {
+                        CORF_UNROLL
+                        for (int i = 1; i < kStep; ++i)
+                            extreme = further(extreme, load<Io>(spectrum + first + i * L));
+                    };
+                    if (sign > 0) take([](Vec<Io> a, Vec<Io> b) { return max(a, b); });
+                    else take([](Vec<Io> a, Vec<Io> b) { return min(a, b); });
+                    if (!lanes_at_least(sign * extreme, splat(limit))) continue;
+                }
+                for_vectors<Io>(first, std::min<Index>(first + kStep * L, span.end),
+                                [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+                                    const unsigned hits =
+                                        lanes_at_least(sign * load<Io>(spectrum + c, 0, lanes), splat(limit));
+                                    for (unsigned left = hits & ((1u << lanes) - 1); left; left &= left - 1)
+                                        cells.push_back(c + __builtin_ctz(left));
+                                });
             }
             done = std::max(done, span.end);
         }
-        return cells;
     }
 
     // The cells that hold an extreme share its gradient. A minimum of 0 has none.
@@ -222,11 +235,13 @@ template <class Plan> class CellGradients {
 
         // Rounding may have put the true extreme this far from 0 or 1.
         const double doubt = kIsDouble<T> ? 0 : 1e-6 * level.high * factor;
+        std::vector<Index> tied;
+        tied.reserve(16);
         for (const int sign : {-1, 1}) {
             const double amplitude = sign > 0 ? level.high : level.low;
             if (amplitude == 0) continue;
-            std::vector<Index> tied = cells_beyond(
-                row, sign, Io(sign > 0 ? 1 - doubt : -std::min(doubt * level.high / level.low, 1e-3)));
+            find_beyond(row, sign, Io(sign > 0 ? 1 - doubt : -std::min(doubt * level.high / level.low, 1e-3)),
+                        tied);
             drop_repeats(tied);
             if (!kIsDouble<Io> && tied.size() > 1) keep_true_extremes(row, sign, tied);
             const double gradient =
@@ -239,9 +254,7 @@ template <class Plan> class CellGradients {
     void add_cells(const std::vector<Index>& cells, double weight, int layers, double* moments) const {
         if constexpr (Plan::kRegular) {
             for (const Index c : cells) {
-                const double gained = weight * gain(c);
-                plan_.basis.for_features_at(direction(c),
-                                            [&](Index f, double value) { moments[f] += gained * value; });
+                plan_.basis.project_at(direction(c), weight * gain(c), moments);
             }
         } else {
             const Index count = cells.size(), size = layers * plan_.basis.size();
@@ -289,12 +302,8 @@ template <class Plan> class CellGradients {
         else plan_.power_coefficients(rows_.part({row, row + 1}), threads_, 1, coefficients);
         double* const powers = values;
         if constexpr (Plan::kRegular) {
-            for (Index i = 0; i < count; ++i) {
-                double power = 0;
-                plan_.basis.for_features_at(direction(cells[i]),
-                                            [&](Index f, double value) { power += coefficients[f] * value; });
-                powers[i] = power;
-            }
+            for (Index i = 0; i < count; ++i)
+                powers[i] = plan_.basis.evaluate_at(direction(cells[i]), coefficients);
         } else {
             Scratch<double> units(3 * count);
             Range<double> range;

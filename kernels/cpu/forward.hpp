@@ -283,7 +283,8 @@ inline void render_forward(const RenderJob& job) {
         std::optional<Shortcut<Plan>> shortcut;
         if constexpr (!kIsDouble<typename Plan::T>) {
             if (Shortcut<Plan>::serves(job)) {
-                if constexpr (Plan::kRegular) shortcut.emplace(plan.basis, plan.grid, plan.threads);
+                if constexpr (Plan::kRegular)
+                    shortcut.emplace(plan.basis, plan.grid, plan.threads, job.geometry_id);
                 else shortcut.emplace(job);
             }
         }

@@ -46,12 +46,23 @@ class Monomials : public Lattice<float> {
 
     // Calls body with `top` as a compile-time constant.
     template <class Body> static CORF_INLINE void with_top(int top, Body&& body) {
-        if (top == 6) body(std::integral_constant<int, 6>{});
+        if (top == 6) body(Constant<6>{});
         else with_constant<4>(top, body);
     }
 
-    void tabulate(const Points<float>& points, V* table) const {
-        step_phasors(points, reinterpret_cast<Phasor<V>*>(table));
+    // Fills table [vector][side][2 top] with each side's monomials but for the first, which is 1.
+    CORF_NOINLINE void tabulate(const Points<float>& points, V* table) const {
+        Phasor<V> phasors[2 * kChunk];
+        step_phasors(points, phasors);
+        with_top(top(), [&](auto top) CORF_INLINE_LAMBDA {
+            constexpr int Top = decltype(top)::value;
+            for (int i = 0; i < 2 * points.vectors; ++i, table += 2 * Top) {
+                V even = phasors[i].cos, odd = phasors[i].sin;
+                CORF_UNROLL
+                for (int k = 0; k < Top; ++k, even *= phasors[i].cos, odd *= phasors[i].cos)
+                    table[k] = even, table[Top + k] = odd;
+            }
+        });
     }
 
     void apply_weights(double* moments) const {
@@ -62,15 +73,9 @@ class Monomials : public Lattice<float> {
     // For order 1 only: a larger tile would not fit the registers.
     CORF_NOINLINE void project(const V* table, int vectors, int rows, int, const Strip<float>* weights,
                                V* sums) const {
-        const auto* const phasors = reinterpret_cast<const Phasor<V>*>(table);
         with_constant<3>(top(), [&](auto top) CORF_INLINE_LAMBDA {
-            constexpr int Top = decltype(top)::value;
-            for (int row = 0; row < rows; ++row, ++weights, sums += size()) {
-                project_part<Top, 0, 0>(phasors, vectors, *weights, sums);
-                project_part<Top, 1, 0>(phasors, vectors, *weights, sums);
-                project_part<Top, 0, 1>(phasors, vectors, *weights, sums);
-                project_part<Top, 1, 1>(phasors, vectors, *weights, sums);
-            }
+            for (int row = 0; row < rows; ++row, ++weights, sums += size())
+                project_lines<decltype(top)::value>(table, vectors, *weights, sums);
         });
     }
 
@@ -80,28 +85,37 @@ class Monomials : public Lattice<float> {
     CORF_NOINLINE void distribute(const V* table, const Run<float>& run, Index total, Rows rows,
                                   const float* coefficients, const float* weights, float* values,
                                   Strip<float>* slopes) const {
-        const auto* const phasors = reinterpret_cast<const Phasor<V>*>(table);
+        Index offsets[kMaxRows];
+        for (int row = 0; row < rows.count; ++row) {
+            offsets[row] = rows[row] * total;
+            if (slopes) prefetch<1>(weights, offsets[row] + run.first);
+            if (values) prefetch<1>(values, offsets[row] + run.first);
+        }
         with_top(top(), [&](auto top) CORF_INLINE_LAMBDA {
             constexpr int Top = decltype(top)::value, S = 2 * Top + 1;
             const auto visit = [&](auto with_slopes) CORF_INLINE_LAMBDA {
-                for (int row = 0; row < rows.count; ++row, coefficients += S * S) {
-                    // A chunk of each row in turn is no pattern that the processor's prefetcher follows.
-                    const Index first = rows[row] * total + run.first,
-                                soon = row + 2 < rows.count ? 2 * total : run.kPoints;
-                    const Phasor<V>* phasor = phasors;
-                    int v = 0;
-                    for_vectors<float>(first, first + run.count, [&](Index i, int lanes) CORF_INLINE_LAMBDA {
-                        const Sample at = sample<Top>(coefficients, phasor);
-                        if (!with_slopes || values)
-                            store(values + i, at.value, 0, lanes), prefetch<1>(values, i + soon);
-                        if (with_slopes) {
-                            const V weight = load<float>(weights + i, 0, lanes) * float(2 * kPi);
-                            slopes[0][v] += weight * at.by_alpha, slopes[1][v] += weight * at.by_beta;
-                            prefetch<1>(weights, i + soon);
+                int v = 0;
+                for_vectors<float>(
+                    run.first, run.first + run.count, [&](Index i, int lanes) CORF_INLINE_LAMBDA {
+                        Sampler<Top> sampler(table + v * 4 * Top);
+                        const float *terms = coefficients, *const from = with_slopes ? weights + i : nullptr;
+                        float* const to = values ? values + i : nullptr;
+                        for (const Index* offset = offsets; offset < offsets + rows.count;
+                             ++offset, terms += S * S) {
+                            // A vector of each row in turn is no pattern that the processor's prefetcher
+                            // follows.
+                            const Index here = *offset, soon = here + kLanes<float>;
+                            const V value =
+                                sampler.sample(terms, with_slopes ? load<float>(from + here, 0, lanes) : V{});
+                            if (with_slopes) prefetch<1>(from, soon);
+                            if (!with_slopes || to) store(to + here, value, 0, lanes), prefetch<1>(to, soon);
                         }
-                        phasor += 2, ++v;
+                        if (with_slopes) {
+                            slopes[0][v] += float(2 * kPi) * sampler.by_alpha();
+                            slopes[1][v] += float(2 * kPi) * sampler.by_beta();
+                        }
+                        ++v;
                     });
-                }
             };
             slopes ? visit(std::true_type{}) : visit(std::false_type{});
         });
@@ -125,65 +139,94 @@ class Monomials : public Lattice<float> {
         }
     }
 
-    struct Dual {
-        V value, slope;
-    };
-    struct Sample {
-        V value, by_alpha, by_beta;
-    };
+    // Many rows' functions at one vector of points, and the weighted sum of their derivatives.
+    //
+    // A function is Σ_j Y_j(β) (even_j(cos α) + sin α odd_j(cos α)). The steps of Horner's rule are the
+    // coefficients of a polynomial whose value is the derivative. So only their sums over all lines and rows
+    // are kept, and that polynomial is evaluated once. The compiler drops the sums if nothing reads them.
+    template <int Top> class Sampler {
+        static constexpr int S = 2 * Top + 1;
 
-    // One step of Horner's rule and of its derivative, after `done` others.
-    template <class Term> static CORF_INLINE void advance(Dual& sum, V x, Term term, int done) {
-        if (done) sum.slope = done == 1 ? sum.value : sum.slope * x + sum.value;
-        sum.value = done ? sum.value * x + term : term - V{};
-    }
-
-    // even(cos α) + sin α odd(cos α), and its derivative by α.
-    static CORF_INLINE Dual join(Dual even, Dual odd, Phasor<V> at) {
-        return {even.value + at.sin * odd.value,
-                at.cos * odd.value - at.sin * (even.slope + at.sin * odd.slope)};
-    }
-
-    // The compiler drops whichever derivatives its caller does not read.
-    template <int Top> static CORF_INLINE Sample sample(const float* coefficients, const Phasor<V>* phasors) {
-        constexpr int S = 2 * Top + 1;
-        const float* const c = opaque(coefficients);
-        const Phasor<V> x = phasors[0], y = phasors[1];
-        Dual values[2] = {}, slopes[2] = {};
-        CORF_UNROLL
-        for (int j = S - 1; j >= 0; --j) {
-            Dual parts[2] = {};
+      public:
+        CORF_INLINE explicit Sampler(const V* monomials) : cos_(monomials[0]), sin_(monomials[Top]) {
             CORF_UNROLL
-            for (int i = S - 1; i >= 0; --i)
-                advance(parts[i > Top], x.cos, c[j * S + i], (i > Top ? S - 1 : Top) - i);
-            const Dual line = join(parts[0], parts[1], x);
-            const int done = (j > Top ? S - 1 : Top) - j;
-            advance(values[j > Top], y.cos, line.value, done),
-                advance(slopes[j > Top], y.cos, line.slope, done);
-        }
-        const Dual whole = join(values[0], values[1], y);
-        return {whole.value, join(slopes[0], slopes[1], y).value, whole.slope};
-    }
-
-    template <int Top, int OddX, int OddY>
-    static CORF_INLINE void project_part(const Phasor<V>* phasors, int vectors, const Strip<float>& weights,
-                                         V* sums) {
-        constexpr int A = Top + 1 - OddX, B = Top + 1 - OddY, S = 2 * Top + 1;
-        V tile[B][A] = {};
-        for (const V *weight = weights.at, *const end = weight + vectors; weight < end;
-             ++weight, phasors += 2) {
-            const V x = phasors[0].cos, y = phasors[1].cos, powers[4] = {x, x, x * x, x * x * x};
-            V weighted = OddX ? *weight * phasors[0].sin : *weight;
-            if (OddY) weighted *= phasors[1].sin;
+            for (int j = 1; j < S; ++j) y_[j] = monomials[S - 2 + j];
+            y_[0] = splat(1.0f);
             CORF_UNROLL
-            for (int b = 0; b < B; ++b, weighted *= y) {
-                CORF_UNROLL
-                for (int a = 0; a < A; ++a) tile[b][a] += a ? weighted * powers[a] : weighted;
+            for (int k = 1; k <= Top; ++k) {
+                y_slopes_[k] = float(-k) * y_[Top + k];
+                y_slopes_[Top + k] = k == 1 ? y_[1] : float(k) * y_[k] - float(k - 1) * y_[k - 2];
             }
         }
-        sums += (Top + 1) * (OddY * S + OddX);
+
+        CORF_INLINE V sample(const float* coefficients, V weight) {
+            V value{}, slope{};
+            CORF_UNROLL
+            for (int j = 0; j < S; ++j, coefficients += S) {
+                const V share = j ? weight * y_[j] : weight;
+                V even = splat(coefficients[Top]), odd = splat(coefficients[S - 1]);
+                CORF_UNROLL
+                for (int k = Top - 1; k >= 0; --k) {
+                    even_steps_[k] += share * even, odd_steps_[k] += share * odd;
+                    even = even * cos_ + coefficients[k];
+                    if (k) odd = odd * cos_ + coefficients[Top + k];
+                }
+                const V line = even + sin_ * odd;
+                value = j ? value + y_[j] * line : line;
+                if (j) slope = j == 1 ? y_slopes_[j] * line : slope + y_slopes_[j] * line;
+            }
+            by_beta_ += weight * slope;
+            return value;
+        }
+
+        CORF_INLINE V by_alpha() const {
+            V even = even_steps_[Top - 1], odd = Top > 1 ? odd_steps_[Top - 1] : V{};
+            CORF_UNROLL
+            for (int k = Top - 2; k >= 0; --k) {
+                even = even * cos_ + even_steps_[k];
+                if (k) odd = odd * cos_ + odd_steps_[k];
+            }
+            return cos_ * odd_steps_[0] - sin_ * (even + sin_ * odd);
+        }
+        CORF_INLINE V by_beta() const { return by_beta_; }
+
+      private:
+        V cos_, sin_, y_[S], y_slopes_[S], even_steps_[Top] = {}, odd_steps_[Top] = {}, by_beta_{};
+    };
+
+    // As many lines of moments at a time as leave two registers free.
+    template <int Top, int First = 0>
+    static CORF_INLINE void project_lines(const V* table, int vectors, const Strip<float>& weights, V* sums) {
+        constexpr int S = 2 * Top + 1, Lines = std::min(S - First, (kManyRegisters ? 30 : 14) / S);
+        V tile[Lines][S];
         CORF_UNROLL
-        for (int i = 0; i < A * B; ++i) sums[i / A * S + i % A] += tile[i / A][i % A];
+        for (int j = 0; j < Lines; ++j) {
+            CORF_UNROLL
+            for (int i = 0; i < S; ++i) tile[j][i] = sums[(First + j) * S + i];
+        }
+        const V *weight = weights.at, *const end = weight + vectors, *monomials = table;
+        do {
+            CORF_UNROLL
+            for (int twice = 0; twice < 2; ++twice) {
+                const V plain = weight[twice];
+                CORF_UNROLL
+                for (int j = 0; j < Lines; ++j) {
+                    // With too few registers to hold them, each multiplication loads its own monomial.
+                    if (Lines * S + S + 1 > (kManyRegisters ? 32 : 16)) monomials = opaque(monomials);
+                    const V* const x = monomials + twice * 4 * Top - 1;
+                    const V share = First + j ? plain * x[S - 1 + First + j] : plain;
+                    CORF_UNROLL
+                    for (int i = 0; i < S; ++i) tile[j][i] += i ? share * x[i] : share;
+                }
+            }
+            weight += 2, monomials += 8 * Top;
+        } while (weight < end);
+        CORF_UNROLL
+        for (int j = 0; j < Lines; ++j) {
+            CORF_UNROLL
+            for (int i = 0; i < S; ++i) sums[(First + j) * S + i] = tile[j][i];
+        }
+        if constexpr (First + Lines < S) project_lines<Top, First + Lines>(table, vectors, weights, sums);
     }
 };
 

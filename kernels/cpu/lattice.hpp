@@ -71,24 +71,19 @@ template <class T> class Lattice {
         }
     }
 
-    // Calls visit(f, φ_f) at one direction, in double precision. For a few, that is quicker than a table.
-    template <class Visit> void for_features_at(Direction u, Visit&& visit) const {
-        Scratch<double> values(sides_[0].size + sides_[1].size);
-        double* harmonics = values;
-        for (const Side& side : sides_) {
-            const auto step =
-                phasor(splat(2 * (side.step[0] * u[0] + side.step[1] * u[1] + side.step[2] * u[2])));
-            Phasor<double> turn{harmonics[0] = 1, 0};
-            for (int h = 1; h <= side.top; ++h) {
-                turn = {turn.cos * step.cos[0] - turn.sin * step.sin[0],
-                        turn.sin * step.cos[0] + turn.cos * step.sin[0]};
-                harmonics[h] = turn.cos, harmonics[side.top + h] = turn.sin;
-            }
-            harmonics += side.size;
-        }
-        for (Index b = 0, columns = sides_[0].size; b < sides_[1].size; ++b) {
-            for (Index a = 0; a < columns; ++a) visit(b * columns + a, values[a] * values[columns + b]);
-        }
+    // `project` and `evaluate` at one direction, in double precision. For a few, that is quicker than a
+    // table.
+    void project_at(Direction u, double weight, double* sums) const {
+        for_features_at(u, [&](Index f, int lanes, Vec<double> features) CORF_INLINE_LAMBDA {
+            store(sums + f, load<double>(sums + f, 0, lanes) + weight * features, 0, lanes);
+        });
+    }
+    double evaluate_at(Direction u, const double* coefficients) const {
+        Vec<double> sum{};
+        for_features_at(u, [&](Index f, int lanes, Vec<double> features) CORF_INLINE_LAMBDA {
+            sum += load<double>(coefficients + f, 0, lanes) * features;
+        });
+        return sum_lanes(sum);
     }
 
     // Fills phasors [vector][side] with exp(jα) and exp(jβ).
@@ -195,6 +190,30 @@ template <class T> class Lattice {
         Direction step;
         std::vector<double> weights;
     };
+
+    // Calls visit(f, lanes, features) for the features from φ_f on, a vector at a time.
+    template <class Visit> CORF_INLINE void for_features_at(Direction u, Visit&& visit) const {
+        Vec<double> half_turns{};
+        for (int i = 0; i < 2; ++i)
+            half_turns[i] =
+                2 * (sides_[i].step[0] * u[0] + sides_[i].step[1] * u[1] + sides_[i].step[2] * u[2]);
+        const Phasor<Vec<double>> step = phasor(half_turns);
+        const Index columns = sides_[0].size;
+        Scratch<double> values(columns + sides_[1].size);
+        for (int i = 0; i < 2; ++i) {
+            double* const harmonics = values + i * columns;
+            Phasor<double> turn{harmonics[0] = 1, 0};
+            for (int h = 1, top = sides_[i].top; h <= top; ++h) {
+                turn = {turn.cos * step.cos[i] - turn.sin * step.sin[i],
+                        turn.sin * step.cos[i] + turn.cos * step.sin[i]};
+                harmonics[h] = turn.cos, harmonics[top + h] = turn.sin;
+            }
+        }
+        for_vectors<double>(0, columns, [&](Index a, int lanes) CORF_INLINE_LAMBDA {
+            const Vec<double> x = load<double>(values + a, 0, lanes);
+            for (Index b = 0; b < sides_[1].size; ++b) visit(b * columns + a, lanes, x * values[columns + b]);
+        });
+    }
 
     // Calls visit(width, first, odd) on tiles of a side's cosines and then of its sines.
     template <int Max, class Visit> static CORF_INLINE void for_tiles(const Side& side, Visit&& visit) {

@@ -1,4 +1,5 @@
-// The Python module. It takes tensors as addresses and does not link torch, so it survives torch's upgrades.
+// The Python module. It takes tensors by address or by DLPack and does not link torch, so it survives torch's
+// upgrades.
 #include <pthread.h>
 #include <pybind11/pybind11.h>
 
@@ -7,9 +8,8 @@
 #include <utility>
 #include <vector>
 
-#include "api.hpp"
+#include "plain_call.hpp"
 
-namespace py = pybind11;
 using namespace corf;
 
 namespace {
@@ -40,6 +40,8 @@ const Kernels& kernels() { return *chosen.load()->second; }
 // A forked child has the parent's OpenMP pool but none of its threads, and would wait for them forever.
 bool forked = false;
 
+int usable_threads(Index asked) { return forked ? 1 : int(std::max<Index>(asked, 1)); }
+
 // Reads positional arguments in order.
 class Arguments {
   public:
@@ -48,7 +50,7 @@ class Arguments {
     Index number() { return checked(PyLong_AsLongLong(next())); }
     bool flag() { return number() != 0; }
     double real() { return checked(PyFloat_AsDouble(next())); }
-    int threads() { return int(std::max<Index>(number() * !forked, 1)); }
+    int threads() { return usable_threads(number()); }
     template <class T = void> T* address() {
         return reinterpret_cast<T*>(static_cast<std::intptr_t>(number()));
     }
@@ -90,7 +92,14 @@ RenderJob read_render_job(Arguments& in) {
             in.address<double>(),
             in.address<double>(),
             in.address<double>(),
-            in.address<double>()};
+            in.address<double>(),
+            0};
+}
+
+Shape read_shape(const py::sequence& sizes) {
+    Shape shape;
+    for (const py::handle size : sizes) shape.push_back(size.cast<Index>());
+    return shape;
 }
 
 HeadJob read_head_job(Arguments& in) {
@@ -116,6 +125,51 @@ PYBIND11_MODULE(_native, module) {
     });
     module.def("instruction_set", [] { return chosen.load()->first; });
     module.def("choose_instruction_set", [](std::size_t index) { chosen = &instruction_sets.at(index); });
+
+    module.attr("KEPT_COLUMNS") = sizeof(Kept) / sizeof(double);
+
+    static const Torch* const torch = new Torch;  // Never destroyed: Python is gone by then.
+    module.def("empty", [](py::handle like, const py::sequence& shape) {
+        return torch->empty(like, like.attr("itemsize").cast<int>(), read_shape(shape));
+    });
+    module.def("spare_sizes", [] {
+        py::list sizes;
+        for (const Mapping& block : spare_blocks().list()) sizes.append(block.bytes);
+        return sizes;
+    });
+
+    module.def("plain_geometry", [](const py::sequence& shape, const py::args& values) {
+        static Index made = 0;
+        Arguments in(values);
+        PlainGeometry* const geometry = new PlainGeometry{read_render_job(in), read_shape(shape)};
+        geometry->job.geometry_id = ++made;
+        return py::capsule(geometry, [](void* owned) { delete static_cast<PlainGeometry*>(owned); });
+    });
+    module.def("render_plain",
+               [](Index threads, const py::capsule& geometry, py::handle directions, py::handle powers,
+                  py::handle variances, bool normalize) -> py::object {
+                   PlainCall call(*torch, *geometry.get_pointer<PlainGeometry>(), directions, powers,
+                                  variances, normalize);
+                   if (!call.usable) return py::none();
+                   call.job.threads = usable_threads(threads);
+                   py::object result = call.add_result();
+                   run(kernels().render_forward, call.job);
+                   return result;
+               });
+    module.def("plain_gradients",
+               [](Index threads, const py::capsule& geometry, py::handle directions, py::handle powers,
+                  py::handle variances, py::handle spectrum, py::handle variance, bool normalize,
+                  const py::bytearray& state, py::handle grad_spectrum, py::handle grad_variance,
+                  const py::tuple& needs) -> py::object {
+                   PlainCall call(*torch, *geometry.get_pointer<PlainGeometry>(), directions, powers,
+                                  variances, normalize);
+                   if (!call.read_result(spectrum, variance, state, grad_spectrum, grad_variance))
+                       return py::none();
+                   call.job.threads = usable_threads(threads);
+                   py::object gradients = call.add_gradients(needs);
+                   run(kernels().render_backward, call.job, call.gradients);
+                   return gradients;
+               });
 
     module.def("render_forward", [](const py::args& values) {
         Arguments in(values);

@@ -37,7 +37,7 @@ template <class T> struct Run {
     template <class S, class Change>
     CORF_INLINE void read(const S* values, Strip<T>& strip, Change change) const {
         int v = 0;
-        for_vectors<T>(first, first + count, [&](Index i, int lanes) CORF_INLINE_LAMBDA {
+        for_vectors_unrolled<T>(first, first + count, [&](Index i, int lanes) CORF_INLINE_LAMBDA {
             prefetch<kLanes<T>>(values, i + kPoints);
             strip[v] = change(load<T>(values + i, 0, lanes), v);
             ++v;

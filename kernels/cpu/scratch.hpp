@@ -13,6 +13,12 @@ namespace corf::CORF_ISA {
 
 class Block {
   public:
+#if defined(CORF_SANITIZE)
+    static constexpr std::size_t kKeptBytes = 0;  // A reused block would hide overruns from the sanitizer.
+#else
+    static constexpr std::size_t kKeptBytes = 4 << 20;
+#endif
+
     CORF_NOINLINE explicit Block(std::size_t bytes) : stack_(stack()), depth_(stack_.used) {
         if (depth_ == stack_.slots.size()) stack_.slots.emplace_back();
         Slot& slot = stack_.slots[depth_];
@@ -35,11 +41,6 @@ class Block {
 
   private:
     static constexpr std::align_val_t kAlignment{64};
-#if defined(CORF_SANITIZE)
-    static constexpr std::size_t kKeptBytes = 0;  // A reused block would hide overruns from the sanitizer.
-#else
-    static constexpr std::size_t kKeptBytes = 4 << 20;
-#endif
     struct Release {
         void operator()(void* memory) const { ::operator delete(memory, kAlignment); }
     };
@@ -52,8 +53,12 @@ class Block {
         std::size_t used = 0;
     };
     static Stack& stack() {
-        thread_local Stack blocks;
-        return blocks;
+        thread_local Stack* known = nullptr;  // One lookup, where an object's guard and address take two.
+        if (!known) {
+            thread_local Stack blocks;
+            known = &blocks;
+        }
+        return *known;
     }
 
     Stack& stack_;

@@ -16,8 +16,8 @@ class SectorScan {
   public:
     static bool serves(const RenderJob& job) { return Sectors::serves(job); }
 
-    SectorScan(const Lattice<float>& basis, const Grid<float>& grid, int threads)
-        : sectors_(basis, grid, threads) {}
+    SectorScan(const Lattice<float>& basis, const Grid<float>& grid, int threads, Index geometry_id)
+        : sectors_(basis, grid, threads, geometry_id) {}
 
     // Scans monomial coefficients into `values`, and narrows the spans in `kept` unless it is null.
     Range<float> scan(int top, int threads, const float* coefficients, float* values, Kept* kept) const {
@@ -28,10 +28,10 @@ class SectorScan {
             const Halves<Top> halves(coefficients);
             parallel_for(threads, tasks, [&](Index task) {
                 const Span span = share(blocks, tasks, task);
-                for (Index block = span.begin; block < span.end; ++block) {
-                    ranges[block] = sectors_.octants ? scan_block<Top, 8>(block, halves, values)
-                                                     : scan_block<Top, 4>(block, halves, values);
-                }
+                sectors_.with_shape([&](auto count, auto fold) {
+                    for (Index block = span.begin; block < span.end; ++block)
+                        ranges[block] = scan_block<Top, count, fold>(block, halves, values);
+                });
             });
         });
         Range<float> range;
@@ -71,15 +71,11 @@ class SectorScan {
     };
 
     template <int Top>
-    static CORF_INLINE void evaluate(const Halves<Top>& c, V x, V y, V (&a)[4], V (&b)[4]) {
-        const V sum = x + y, product = x * y;
+    static CORF_INLINE void evaluate(const Halves<Top>& c, V sum, V product, V (&a)[4], V (&b)[4]) {
         V powers = splat(2.0f), earlier{};
         CORF_UNROLL
         for (int k = 0; k <= Top; ++k) {
-            if (k)
-                earlier = std::exchange(powers, k == 1   ? sum
-                                                : k == 2 ? x * x + y * y
-                                                         : sum * powers - product * earlier);
+            if (k) earlier = std::exchange(powers, k == 1 ? sum : sum * powers - product * earlier);
             V feature = powers;
             CORF_UNROLL
             for (int j = 0; j <= Top - k; ++j) {
@@ -96,14 +92,13 @@ class SectorScan {
         }
     }
 
-    // Writes the four mirror images from `first` on. At a row's first place, one lane `wraps` into the next
-    // row.
-    static CORF_INLINE void write(const V (&parts)[4], V sin_x, V sin_y, const Images<float>& to, int first,
+    // Turns four parts into the mirror images from `first` on, and writes them. At a row's first place, one
+    // lane `wraps` into the next row.
+    template <int Fold>
+    static CORF_INLINE void write(V (&images)[4], V sin_x, V sin_y, const Images<float, Fold>& to, int first,
                                   bool wraps, Range<float>& range) {
-        const V right = parts[0] + sin_x * parts[1], right_odd = parts[2] + sin_x * parts[3];
-        const V left = parts[0] - sin_x * parts[1], left_odd = parts[2] - sin_x * parts[3];
-        const V images[4] = {right + sin_y * right_odd, left + sin_y * left_odd, right - sin_y * right_odd,
-                             left - sin_y * left_odd};
+        butterfly(images[0], images[1], sin_x), butterfly(images[2], images[3], sin_x);
+        butterfly(images[0], images[2], sin_y), butterfly(images[1], images[3], sin_y);
         range.add(images);
         CORF_UNROLL
         for (int i = 0; i < 4; ++i) {
@@ -112,33 +107,31 @@ class SectorScan {
         }
     }
 
-    template <int Top, int Count>
+    template <int Top, int Count, int Fold>
     CORF_NOINLINE Range<float> scan_block(Index block, const Halves<Top>& halves, float* values) const {
         const Span rows = sectors_.rows_of(block);
         const Index fold = sectors_.fold;
-        const Phasor<V>* phasors = sectors_.phasors_of(rows);
-        Index next = rows.end * fold;
+        const SectorPoint* point = sectors_.points_of(rows);
+        Ahead<float> next(values + rows.end * fold);
         Range<float> range;
-        for (Index place = 0; place < sectors_.places; ++place) {
-            Images<float> to(values + rows.begin * fold, sectors_.column(place), fold);
-            for (const auto* const end = phasors + 2 * (rows.end - rows.begin); phasors < end; phasors += 2) {
-                const Phasor<V> x = phasors[0], y = phasors[1];
-                V a[4], b[4], straight[4], exchanged[4];
-                evaluate(*opaque(&halves), x.cos, y.cos, a, b);
+        const auto visit = [&](Index place, bool wraps) CORF_INLINE_LAMBDA {
+            Images<float, Fold> to(values + rows.begin * fold, sectors_.column(place), fold);
+            for (const SectorPoint* const end = point + (rows.end - rows.begin); point < end; ++point) {
+                const SectorPoint at = *point;
+                V a[4], b[4];
+                evaluate(*opaque(&halves), at.sum, at.product, a, b);
                 // The images run forwards and backwards at once, which the processor's prefetcher cannot
                 // follow.
-                prefetch<Count * L / 2>(values, next);
-                const V difference = x.cos - y.cos;
+                next.fetch<Count * L>();
                 CORF_UNROLL
-                for (int part = 0; part < 4; ++part)
-                    straight[part] = a[part] + difference * b[part],
-                    exchanged[part] = a[part] - difference * b[part];
-                write(straight, x.sin, y.sin, to, 0, place == 0, range);
-                if (Count == 8) write(exchanged, y.sin, x.sin, to, 4, false, range);
-                prefetch<Count * L / 2>(values, next + Count * L / 2);
-                to.next_row(), next += Count * L;
+                for (int part = 0; part < 4; ++part) butterfly(a[part], b[part], at.difference);
+                write(a, at.sin_x, at.sin_y, to, 0, wraps, range);
+                if (Count == 8) write(b, at.sin_y, at.sin_x, to, 4, false, range);
+                to.next_row();
             }
-        }
+        };
+        visit(0, true);
+        for (Index place = 1; place < sectors_.places; ++place) visit(place, false);
         return {range.least, range.greatest};
     }
 

@@ -1,7 +1,8 @@
 // The transpose of the scan of `Sectors`, straight from a spectrum's saved outputs and their gradient.
 //
-// The monomials x^i y^j with the same i - j differ by powers of xy, which exchanging x and y leaves alone. So
-// a cell and its exchanged image add their weights once for each such diagonal, and then share its moments.
+// A cell and its exchanged image give the sum of their weights to the symmetric polynomials in the cosines x
+// and y, and the difference to the same polynomials times x - y. With s = x + y, p = xy and q = (x - y)², the
+// features are 1, s, q and s q, times powers of p.
 #pragma once
 
 #include "sectors.hpp"
@@ -14,129 +15,195 @@ struct SavedOutputs {
     float offset;
 };
 
-// One block, of `Count` images. It takes five short loops: one long one would not keep its sums in registers.
-template <int Count> class SectorUnscan {
+// A block takes several short loops: one long one would not keep its sums in registers.
+class SectorUnscan {
     using V = Vec<float>;
     static constexpr int L = kLanes<float>;
 
   public:
-    SectorUnscan(const Sectors& sectors, const SavedOutputs& outputs, Index block)
-        : sectors_(sectors),
-          outputs_(outputs),
-          rows_(sectors.rows_of(block)),
-          next_(rows_.end * sectors.fold),
-          vectors_((rows_.end - rows_.begin) * sectors.places),
-          parts_(vectors_) {}
+    // The sums of the symmetric halves of the four parts, then of their other halves, and last Σ G.
+    static constexpr int sum_count(int top) { return first_sum(top, 8) + 1; }
 
-    // Adds to `sums` the monomial moments of G / (S + offset), and after them Σ G and Σ G S, for the outputs
-    // S.
-    void add_to(int top, V* sums) {
-        for (Index place = 0; place < sectors_.places; ++place)
-            weigh(place, sums + (2 * top + 1) * (2 * top + 1));
-        with_constant<3>(top, [&](auto constant) {
-            constexpr int Top = decltype(constant)::value;
-            project<Top, 0>(sums), project<Top, 1>(sums), project<Top, 2>(sums), project<Top, 3>(sums);
+    SectorUnscan(const Sectors& sectors, const SavedOutputs& outputs, int top)
+        : sectors_(sectors), outputs_(outputs), top_(top), weights_(sectors.block_rows * sectors.places) {}
+
+    // Adds to `sums` those of the weights G / (S + offset) in some blocks, for the outputs S.
+    CORF_NOINLINE void add(Span blocks, V* sums) {
+        V& total = sums[sum_count(top_) - 1];
+        for (Index block = blocks.begin; block < blocks.end; ++block) {
+            const Span rows = sectors_.rows_of(block);
+            const Index next = rows.end * sectors_.fold;
+            Streams ahead{Ahead<const float>(outputs_.values + next),
+                          Ahead<const float>(outputs_.gradient + next)};
+            sectors_.with_shape([&](auto count, auto fold)
+                                    CORF_INLINE_LAMBDA { weigh<count, fold>(rows, ahead, total); });
+            with_constant<3>(top_, [&](auto top) CORF_INLINE_LAMBDA {
+                if constexpr (kManyRegisters) {
+                    project<top, 4, 5, 6, 7>(rows, ahead, sums);
+                    project<top, 0, 3>(rows, ahead, sums), project<top, 1, 2>(rows, ahead, sums);
+                } else {
+                    project<top, 4, 7>(rows, ahead, sums), project<top, 5, 6>(rows, ahead, sums);
+                    project<top, 0>(rows, ahead, sums), project<top, 1>(rows, ahead, sums);
+                    project<top, 2>(rows, ahead, sums), project<top, 3>(rows, ahead, sums);
+                }
+            });
+        }
+    }
+
+    // The monomial moments [2 top + 1][2 top + 1] that the sums stand for.
+    CORF_NOINLINE static void write_moments(int top, const double* sums, double* moments) {
+        with_constant<3>(top, [&](auto constant) CORF_INLINE_LAMBDA {
+            constexpr int Top = decltype(constant)::value, S = 2 * Top + 1;
+            CORF_UNROLL
+            for (int row = 0; row < S; ++row) {
+                CORF_UNROLL
+                for (int column = 0; column < S; ++column) {
+                    const int part = (column > Top) + 2 * (row > Top);
+                    const int x = column % (Top + 1), y = row % (Top + 1);
+                    const int j = std::min(x, y), k = x + y - 2 * j;
+                    const auto sum = [&](int half, int kind, int more) CORF_INLINE_LAMBDA {
+                        return sums[first_sum(Top, half) + feature_index(degree(Top, half), kind, j + more)];
+                    };
+                    double moment = sum(part, k, 0);
+                    if (k) {
+                        // x² + y² = q + 2p, x³ + y³ = s q + s p and x³ - y³ = (x - y) (q + 3p).
+                        if (k > 1) moment += (4 - k) * sum(part, k - 2, 1);
+                        const double odd = sum(4 + part, k - 1, 0) + (k == 3 ? 3 * sum(4 + part, 0, 1) : 0);
+                        moment = (x > y ? moment + odd : moment - odd) / 2;
+                    }
+                    moments[row * S + column] = moment;
+                }
+            }
         });
     }
 
   private:
-    // The weights of a vector's four parts, with their sines, as they stand and with x and y exchanged.
-    struct Parts {
-        V straight[4], exchanged[4];
+    // With their sines: the four parts' symmetric halves, then their other halves, still without x - y.
+    struct Weights {
+        V halves[8];
     };
 
-    // Asks for so many eighths of a vector's images in the next block. A burst would stall the loads behind
-    // it.
-    template <int Eighths> static CORF_INLINE void fetch(const SavedOutputs& outputs, Index& next) {
-        constexpr int kCells = Count * L * Eighths / 8;
-        prefetch<kCells>(outputs.values, next), prefetch<kCells>(outputs.gradient, next);
-        next += kCells;
-    }
+    struct Streams {
+        Ahead<const float> values, gradient;
 
-    CORF_NOINLINE void weigh(Index place, V* totals) {
-        const SavedOutputs outputs = outputs_;
-        const Index fold = sectors_.fold, height = rows_.end - rows_.begin, column = sectors_.column(place);
-        Images<const float> values(outputs.values + rows_.begin * fold, column, fold),
-            incoming(outputs.gradient + rows_.begin * fold, column, fold);
-        const auto read = [&](const Images<const float>& from, int image) CORF_INLINE_LAMBDA {
-            if (image == kWraps && place == 0)
-                return pick<1, 1>(load<float>(from[image] - 1), load<float>(from[0]));
-            return load<float>(from[image]);
-        };
-        const V share = sectors_.shares(place);
-        V plain[2] = {}, weighted[2] = {};  // Of the images that run forwards, and of the others.
-        const auto fold_weights = [&](int first, V sin_x, V sin_y, V sines, V(&part)[4]) CORF_INLINE_LAMBDA {
-            V weights[4];
-            CORF_UNROLL
-            for (int i = 0; i < 4; ++i) {
-                const bool backwards = kBackwards[first + i];
-                const V value = read(values, first + i), gradient = read(incoming, first + i);
-                plain[backwards] += gradient, weighted[backwards] += gradient * value;
-                weights[i] = gradient / (value + outputs.offset);
-                if (backwards) weights[i] = reversed(weights[i]);
-            }
-            signed_sums(weights);
-            part[0] = weights[0] * share, part[1] = weights[1] * sin_x;
-            part[2] = weights[2] * sin_y, part[3] = weights[3] * sines;
-        };
-        const Phasor<V>* phasors = sectors_.phasors_of(rows_) + 2 * place * height;
-        Index next = next_;
-        for (Parts *parts = parts_ + place * height, *const end = parts + height; parts < end;
-             ++parts, phasors += 2) {
-            const V sin_x = share * phasors[0].sin, sin_y = share * phasors[1].sin,
-                    sines = sin_x * phasors[1].sin;
-            fold_weights(0, sin_x, sin_y, sines, parts->straight);
-            if (Count == 8) fold_weights(4, sin_y, sin_x, sines, parts->exchanged);
-            fetch<4>(outputs, next), values.next_row(), incoming.next_row();
+        // Asks for some of the next block. A burst would stall the loads behind it.
+        template <int Vectors> CORF_INLINE void fetch() {
+            values.fetch<Vectors * L>(), gradient.fetch<Vectors * L>();
         }
-        next_ = next;
-        totals[0] += share * plain[0] + reversed(share) * plain[1];
-        totals[1] += share * weighted[0] + reversed(share) * weighted[1];
+    };
+
+    // A half has the features (1, s, q, s q)[k] p^j with k + j up to this.
+    static constexpr int degree(int top, int half) { return top - (half % 4 == 3) - (half >= 4); }
+    static constexpr int feature_index(int degree, int k, int j) { return k * (2 * degree + 3 - k) / 2 + j; }
+    static CORF_INLINE constexpr int first_sum(int top, int half) {
+        const auto count = [top](int one) { return (degree(top, one) + 1) * (degree(top, one) + 2) / 2; };
+        if (half <= 4) return half == 4 ? 3 * count(0) + count(3) : half * count(0);
+        return 3 * count(0) + count(3) + (half == 8 ? 3 * count(4) + count(7) : (half - 4) * count(4));
     }
 
-    template <int Top, int Part> CORF_NOINLINE void project(V* sums) {
-        constexpr int A = Top + 1 - Part % 2, B = Top + 1 - Part / 2, S = 2 * Top + 1;
+    template <int Count, int Fold> CORF_NOINLINE void weigh(Span rows, Streams& streams, V& total) {
         const SavedOutputs outputs = outputs_;
-        const Phasor<V>* phasors = sectors_.phasors_of(rows_);
-        Index next = next_;
-        V tile[B][A] = {};
-        for (const Parts *parts = parts_, *const end = parts + vectors_; parts < end; ++parts, phasors += 2) {
-            V x[Top + 1], y[Top + 1], product[Top + 1];
-            x[1] = phasors[0].cos, y[1] = phasors[1].cos, product[1] = x[1] * y[1];
-            CORF_UNROLL
-            for (int k = 2; k <= Top; ++k)
-                x[k] = x[k - 1] * x[1], y[k] = y[k - 1] * y[1], product[k] = product[k - 1] * product[1];
-            const V straight = parts->straight[Part], exchanged = Count == 8 ? parts->exchanged[Part] : V{};
-            const auto add_diagonal = [&](int i, int j, const V* own, const V* other) CORF_INLINE_LAMBDA {
-                const int length = std::min(A - i, B - j), k = i + j;
-                if (length == 1 && k) {
-                    tile[j][i] += straight * own[k];
-                    if (Count == 8) tile[j][i] += exchanged * other[k];
-                    return;
-                }
-                V weight = k ? straight * own[k] : straight;
-                if (Count == 8) weight += k ? exchanged * other[k] : exchanged;
-                CORF_UNROLL
-                for (int n = 0; n < length; ++n) tile[j + n][i + n] += n ? weight * product[n] : weight;
+        const Index fold = sectors_.fold;
+        const SectorPoint* point = sectors_.points_of(rows);
+        Weights* weights = weights_;
+        Streams ahead = streams;
+        const auto visit = [&](Index place, bool wraps) CORF_INLINE_LAMBDA {
+            const Index column = sectors_.column(place);
+            Images<const float, Fold> values(outputs.values + rows.begin * fold, column, fold),
+                incoming(outputs.gradient + rows.begin * fold, column, fold);
+            const auto read = [&](const Images<const float, Fold>& from, int image) CORF_INLINE_LAMBDA {
+                if (image == kWraps && wraps)
+                    return pick<1, 1>(load<float>(from[image] - 1), load<float>(from[0]));
+                return load<float>(from[image]);
             };
+            // Of the images that run forwards, and of the others.
+            const V shares[2] = {sectors_.shares(place), reversed(shares[0])};
+            V totals[2] = {};
+            // Opposite images run the same way. Their weights' sum and difference take one division.
+            const auto pair = [&](int image, V& sum, V& difference) CORF_INLINE_LAMBDA {
+                const bool backwards = kBackwards[image];
+                const V a = read(values, image) + outputs.offset,
+                        b = read(values, image ^ 3) + outputs.offset;
+                const V scale = shares[backwards] / (a * b);
+                sum = read(incoming, image), difference = read(incoming, image ^ 3);
+                totals[backwards] += sum + difference;
+                butterfly(sum *= b, difference, a);
+                return scale;
+            };
+            const auto fold_images = [&](int first, V(&parts)[4]) CORF_INLINE_LAMBDA {
+                const int forwards = first + kBackwards[first], backwards = forwards ^ 1;
+                V even[2], odd[2];
+                const V scale = pair(forwards, even[1], odd[1]), other = pair(backwards, even[0], odd[0]);
+                butterfly(even[0] = reversed(even[0] * other), even[1], scale);
+                butterfly(odd[0] = reversed(odd[0] * other), odd[1], scale);
+                const float sign = first ? 1 : -1;
+                parts[0] = even[0], parts[1] = sign * odd[1], parts[2] = odd[0], parts[3] = sign * even[1];
+            };
+            for (const SectorPoint* const end = point + (rows.end - rows.begin); point < end; ++point) {
+                const V sin_x = point->sin_x, sin_y = point->sin_y, sines = sin_x * sin_y;
+                V a[4], b[4] = {};
+                fold_images(0, a);
+                if (Count == 8) fold_images(4, b);
+                a[1] *= sin_x, a[2] *= sin_y, a[3] *= sines;
+                if (Count == 8) {
+                    b[0] = std::exchange(a[0], a[0] + b[0]) - b[0];
+                    butterfly(a[1], b[1], sin_y), butterfly(a[2], b[2], sin_x), butterfly(a[3], b[3], sines);
+                }
+                CORF_UNROLL
+                for (int part = 0; part < 4; ++part)
+                    weights->halves[part] = a[part], weights->halves[4 + part] = (Count == 8 ? b : a)[part];
+                ahead.fetch<Count == 8 ? 5 : 1>(), values.next_row(), incoming.next_row(), ++weights;
+            }
+            total += shares[0] * totals[0] + shares[1] * totals[1];
+        };
+        visit(0, true);
+        for (Index place = 1; place < sectors_.places; ++place) visit(place, false);
+        streams = ahead;
+    }
+
+    template <int Top, int... Halves> CORF_NOINLINE void project(Span rows, Streams& streams, V* sums) const {
+        constexpr int N = sizeof...(Halves), kHalves[N] = {Halves...}, Degree = degree(Top, kHalves[0]);
+        constexpr int kFirsts[N] = {first_sum(Top, Halves)...};
+        V tile[N][4][4];
+        const auto for_sums = [&](int k, int j, auto&& visit) CORF_INLINE_LAMBDA {
             CORF_UNROLL
-            for (int i = 0; i < A; ++i) add_diagonal(i, 0, x, y);
-            CORF_UNROLL
-            for (int j = 1; j < B; ++j) add_diagonal(0, j, y, x);
-            fetch<1>(outputs, next);
-        }
-        next_ = next;
-        sums += (Top + 1) * (Part / 2 * S + Part % 2);
+            for (int n = 0; n < N; ++n) {
+                const int own = degree(Top, kHalves[n]);
+                if (k + j <= own) visit(n, tile[n][k][j], sums[kFirsts[n] + feature_index(own, k, j)]);
+            }
+        };
         CORF_UNROLL
-        for (int i = 0; i < A * B; ++i) sums[i / A * S + i % A] += tile[i / A][i % A];
+        for (int i = 0; i < 16; ++i) for_sums(i / 4, i % 4, [](int, V& held, V& sum) { held = sum; });
+
+        const SectorPoint* point = sectors_.points_of(rows);
+        const Weights *weights = weights_, *const end = weights + (rows.end - rows.begin) * sectors_.places;
+        Streams ahead = streams;
+        do {
+            const V s = point->sum, p = point->product, d = point->difference, q = d * d;
+            V weight[N] = {(Halves < 4 ? weights->halves[Halves] : weights->halves[Halves] * d)...};
+            CORF_UNROLL
+            for (int k = 0; k <= Degree; ++k) {
+                V feature = k == 1 ? s : k == 2 ? q : s * q;
+                CORF_UNROLL
+                for (int j = 0; j <= Degree - k; ++j) {
+                    if (j) feature = k + j == 1 ? p : feature * p;
+                    for_sums(k, j, [&](int n, V& held, V&) CORF_INLINE_LAMBDA {
+                        held += k + j ? weight[n] * feature : weight[n];
+                    });
+                }
+            }
+            if (kManyRegisters || Degree == Top) ahead.fetch<1>();
+        } while (++point, ++weights < end);
+        streams = ahead;
+
+        CORF_UNROLL
+        for (int i = 0; i < 16; ++i) for_sums(i / 4, i % 4, [](int, V& held, V& sum) { sum = held; });
     }
 
     const Sectors& sectors_;
-    const SavedOutputs& outputs_;
-    Span rows_;
-    Index next_;  // The first cell that has not been asked for.
-    Index vectors_;
-    Scratch<Parts> parts_;
+    const SavedOutputs outputs_;
+    const int top_;
+    Scratch<Weights> weights_;
 };
 
 }  // namespace corf::CORF_ISA

@@ -14,14 +14,14 @@ constexpr int kQuarters[8] = {0, 2, 4, 2, 1, 1, 3, 3};
 constexpr bool kBackwards[8] = {false, true, true, false, true, false, false, true};
 constexpr int kWraps = 2;  // This image starts at a full turn, which is the row's first cell.
 
-// The addresses of one vector's images in a spectrum.
-template <class S> class Images {
+// The addresses of one vector's images in a spectrum, whose rows have the length `Fold` unless that is 0.
+template <class S, int Fold> class Images {
   public:
     CORF_INLINE Images(S* row, Index column, Index fold)
         : ahead_(row + column),
           behind_(row + fold / 4 - column - (kLanes<float> - 1)),
-          fold_(fold),
-          quarter_(fold / 4) {}
+          fold_(Fold ? Fold : fold),
+          quarter_(fold_ / 4) {}
 
     CORF_INLINE S* operator[](int image) const {
         return (kBackwards[image] ? behind_ : ahead_) + (kQuarters[image] - kBackwards[image]) * quarter_;
@@ -34,6 +34,11 @@ template <class S> class Images {
     Index fold_, quarter_;
 };
 
+// One vector of a sector's cells. Exchanging the cosines x and y leaves their sum and product alone.
+struct SectorPoint {
+    Vec<float> sum, product, difference, sin_x, sin_y;
+};
+
 class Sectors {
     using V = Vec<float>;
     static constexpr int L = kLanes<float>;
@@ -42,7 +47,8 @@ class Sectors {
     static bool serves(const RenderJob& job) { return Monomials::serves(job) && job.fold >= 4 * L; }
 
     // The phasors are computed once for the whole batch, so spectra can pass through the cache one at a time.
-    CORF_NOINLINE Sectors(const Lattice<float>& basis, const Grid<float>& grid, int threads)
+    CORF_NOINLINE Sectors(const Lattice<float>& basis, const Grid<float>& grid, int threads,
+                          Index geometry_id)
         : fold(grid.fold),
           height(grid.count / fold),
           octants(fold % 8 == 0 && fold / 8 + 1 >= L && float(basis.axis(0)[0]) == float(basis.axis(1)[1])),
@@ -50,20 +56,37 @@ class Sectors {
           places(edge / L + 1),
           block_rows(std::max<Index>(18 / places, 2)),
           blocks(ceil_div(height, block_rows)),
-          phasors_(2 * height * places) {
+          table_(thread_table()) {
+        if (geometry_id && table_.geometry_id == geometry_id) return;
+        table_.geometry_id = 0;
+        table_.points.resize(height * places);
         const Index tasks = std::min<Index>(threads, blocks);
         parallel_for(threads, tasks, [&](Index task) {
             const Span span = share(blocks, tasks, task);
             for (Index block = span.begin; block < span.end; ++block) tabulate(basis, grid, rows_of(block));
         });
+        table_.geometry_id = geometry_id;
     }
+    ~Sectors() {
+        if (table_.points.size() * sizeof(SectorPoint) > Block::kKeptBytes) table_ = {};
+    }
+    Sectors(const Sectors&) = delete;
+    Sectors& operator=(const Sectors&) = delete;
 
     // A block is a few whole rows, which stay in the L1 cache. It is visited place by place, row by row.
     Span rows_of(Index block) const {
         return {block * block_rows, std::min((block + 1) * block_rows, height)};
     }
-    // A block's [place][row][x, y].
-    Phasor<V>* phasors_of(Span rows) const { return phasors_ + 2 * rows.begin * places; }
+    // A block's [place][row].
+    SectorPoint* points_of(Span rows) const { return table_.points.data() + rows.begin * places; }
+
+    // Calls body(count, fold) with the number of images and the rows' length as compile-time constants. The
+    // length is 0 but for the usual one, whose addresses then need no arithmetic.
+    template <class Body> CORF_INLINE void with_shape(Body&& body) const {
+        if (!octants) body(Constant<4>{}, Constant<0>{});
+        else if (fold == 360) body(Constant<8>{}, Constant<360>{});
+        else body(Constant<8>{}, Constant<0>{});
+    }
 
     Index column(Index place) const { return std::min(place * L, edge + 1 - L); }
 
@@ -80,25 +103,36 @@ class Sectors {
     const Index block_rows, blocks;
 
   private:
+    // Each calling thread has one `Sectors` at a time, and keeps its points for a next call on the same
+    // geometry.
+    struct Table {
+        Index geometry_id = 0;
+        std::vector<SectorPoint> points;
+    };
+    static Table& thread_table() {
+        thread_local Table table;
+        return table;
+    }
+
     // On an edge, a cell is two images. They agree to the bit because the cell lies exactly on the edge.
     CORF_NOINLINE void tabulate(const Lattice<float>& basis, const Grid<float>& grid, Span rows) const {
         const float step_x = float(2 * basis.axis(0)[0]), step_y = float(2 * basis.axis(1)[1]);
         const Index count = grid.count, step = fold, ahead = block_rows * fold;
         const V mirror = splat(float(octants));
-        Phasor<V>* to = phasors_of(rows);
+        SectorPoint* to = points_of(rows);
         for (Index place = 0; place < places; ++place) {
             const auto on_edge = lane_numbers<float>() + float(column(place)) == float(edge);
             const double* cells = grid.cells + rows.begin * step + column(place);
             for (Index row = rows.begin; row < rows.end; ++row, cells += step) {
                 prefetch<L>(cells, ahead), prefetch<L>(cells + count, ahead);
-                const V x = load<float>(cells), y = load<float>(cells + count);
-                *to++ = phasor(step_x * (on_edge ? mirror * y : x));
-                *to++ = phasor(step_y * y);
+                const V u = load<float>(cells), v = load<float>(cells + count);
+                const Phasor<V> x = phasor(step_x * (on_edge ? mirror * v : u)), y = phasor(step_y * v);
+                *to++ = {x.cos + y.cos, x.cos * y.cos, x.cos - y.cos, x.sin, y.sin};
             }
         }
     }
 
-    Scratch<Phasor<V>> phasors_;
+    Table& table_;
 };
 
 }  // namespace corf::CORF_ISA

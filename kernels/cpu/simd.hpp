@@ -58,12 +58,14 @@ template <class V> using Bits = Vec<std::make_unsigned_t<Integer<Lane<V>>>>;
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
 
+template <int N> using Constant = std::integral_constant<int, N>;
+
 // Calls `body` with min(n, Max) as a compile-time constant, for n >= 1.
 template <int Max, class Body> CORF_INLINE void with_constant(Index n, Body&& body) {
     if constexpr (Max > 1) {
         if (n < Max) return with_constant<Max - 1>(n, body);
     }
-    body(std::integral_constant<int, Max>{});
+    body(Constant<Max>{});
 }
 
 // Makes a loop read through this pointer where it stands. GCC would otherwise copy values that fit no
@@ -106,6 +108,17 @@ template <class V> CORF_INLINE V max(V a, V b) {
 #endif
 }
 
+// Replaces a and b with a + f b and a - f b. A multiply-add overwrites one of its operands, so the second
+// result comes from the first, which saves a copy.
+template <class V> CORF_INLINE void butterfly(V& a, V& b, V f) {
+#if defined(__FMA__) || defined(__aarch64__)
+    const V sum = a + f * b;
+    b = 2 * a - sum, a = sum;
+#else
+    b = std::exchange(a, a + f * b) - f * b;
+#endif
+}
+
 template <class V> CORF_INLINE V abs(V v) { return (V)((Bits<V>)v & ~(Bits<V>)(-V{})); }
 
 template <class Order, class V, std::size_t... I> CORF_INLINE V shuffle(V a, V b, std::index_sequence<I...>) {
@@ -139,6 +152,19 @@ template <class V> CORF_INLINE Lane<V> greatest_lane(V v) {
 }
 template <class V> CORF_INLINE Lane<V> sum_lanes(V v) {
     return reduce(v, [](V a, V b) { return a + b; });
+}
+
+// Bit i is set if lane i of `a` is at least that of `b`.
+template <class V> CORF_INLINE unsigned lanes_at_least(V a, V b) {
+#if defined(__AVX512F__)
+    if constexpr (!kIsDouble<Lane<V>>) return _mm512_cmp_ps_mask(a, b, _CMP_GE_OQ);
+#elif defined(__AVX2__)
+    if constexpr (!kIsDouble<Lane<V>>) return _mm256_movemask_ps((V)(a >= b));
+#endif
+    unsigned bits = 0;
+    CORF_UNROLL
+    for (int i = 0; i < kLanes<Lane<V>>; ++i) bits |= unsigned(a[i] >= b[i]) << i;
+    return bits;
 }
 
 #if defined(__AVX2__) && !defined(__AVX512F__)
@@ -255,6 +281,22 @@ template <int Count, class S> CORF_INLINE void prefetch(const S* values, Index o
     for (std::size_t byte = 0; byte < Count * sizeof(S); byte += 64)
         __builtin_prefetch(reinterpret_cast<const void*>(first + byte), 0, 2);
 }
+
+// Asks for consecutive memory, which need not exist, a little at a time: to write it unless S is const.
+template <class S> class Ahead {
+  public:
+    explicit Ahead(S* first) : next_(reinterpret_cast<const char*>(first)) {}
+
+    template <int Count> CORF_INLINE void fetch() {
+        CORF_UNROLL
+        for (std::size_t byte = 0; byte < Count * sizeof(S); byte += 64)
+            __builtin_prefetch(next_ + byte, !std::is_const_v<S>, 2);
+        next_ = opaque(next_ + Count * sizeof(S));
+    }
+
+  private:
+    const char* next_;
+};
 
 // `v` in the first `lanes` lanes and `other` in the rest.
 template <class V> CORF_INLINE V first_lanes(V v, int lanes, V other) {

@@ -33,11 +33,11 @@ template <class Io> const Io* directions_of(const RenderJob& job, Index row) {
     return static_cast<const Io*>(job.directions) + job.set_of(row) * job.arrival_count * 3;
 }
 
-// moments [count] = the sum over chunks of what add(chunk, table, sums) adds to sums [count]. The chunks form
-// fixed segments, whose sums are added in order and in double precision.
+// moments [count] = the sum of what add(span, sums) adds to sums [count] for each segment of the chunks. The
+// segments are fixed, and their sums are added in order and in double precision.
 template <class T>
-CORF_NOINLINE void sum_chunks(Index table_size, int threads, Index chunks, Index count, double* moments,
-                              Work<Index, Vec<T>*, Vec<T>*> add) {
+CORF_NOINLINE void sum_segments(int threads, Index chunks, Index count, double* moments,
+                                Work<Span, Vec<T>*> add) {
     const Index segments = chunks <= 2 ? 1 : std::min<Index>(round_up(ceil_div(chunks, 8), 2), 32);
     const Index wave =
         std::min<Index>(segments, threads == 1 ? 1 : std::max<Index>(threads, (1 << 16) / count));
@@ -46,16 +46,25 @@ CORF_NOINLINE void sum_chunks(Index table_size, int threads, Index chunks, Index
     for (Index done = 0; done < segments; done += wave) {
         const Index tasks = std::min(wave, segments - done);
         parallel_for(threads, tasks, [&](Index task) {
-            Scratch<Vec<T>> table(table_size), sums(count);
+            Scratch<Vec<T>> sums(count);
             sums.zero();
-            const Span span = share(chunks, segments, done + task);
-            for (Index chunk = span.begin; chunk < span.end; ++chunk) add(chunk, table.data(), sums.data());
+            add(share(chunks, segments, done + task), sums.data());
             sum_each(sums.data(), count, partial + task * count);
         });
         for (Index task = 0; task < tasks; ++task) {
             for (Index i = 0; i < count; ++i) moments[i] += partial[task * count + i];
         }
     }
+}
+
+// The same for add(chunk, table, sums), which takes one chunk and room for its features.
+template <class T>
+CORF_NOINLINE void sum_chunks(Index table_size, int threads, Index chunks, Index count, double* moments,
+                              Work<Index, Vec<T>*, Vec<T>*> add) {
+    sum_segments<T>(threads, chunks, count, moments, [&](Span span, Vec<T>* sums) {
+        Scratch<Vec<T>> table(table_size);
+        for (Index chunk = span.begin; chunk < span.end; ++chunk) add(chunk, table.data(), sums);
+    });
 }
 
 // Projects the weights that read(row, strips) gives for each of `rows`. With `layers` = 4, each row also
@@ -169,7 +178,7 @@ CORF_NOINLINE void distribute(const RenderJob& job, const Basis& basis, int thre
                               Io* grad_directions) {
     const Index total = job.arrival_count, chunks = Run<T>::chunks(total);
     const int layers = grad_directions ? 1 + Basis::kSlopeLayers : 1;
-    const int step = Basis::kSlopeLayers ? std::max(Basis::kRows / layers, 1) : rows.count;
+    const int step = Basis::kSlopeLayers ? std::max(Basis::kRows / layers, 1) : 16;
     Scratch<int> starts(rows.count + 1);
     Index sets = 0;
     for (starts[0] = 0; starts[sets] < rows.count; ++sets)

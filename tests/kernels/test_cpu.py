@@ -10,8 +10,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from corf_fast import AntennaArray, reconstruction_loss, render, render_with_variance
+from corf_fast import AngularGrid, AntennaArray, reconstruction_loss, render, render_with_variance
 from corf_fast.kernels import cpu, query_powers
+from corf_fast.kernels.job import STATE_SIZE, state_size
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 IRREGULAR = AntennaArray(torch.rand(9, 3, generator=torch.Generator().manual_seed(0)) / 2, 920e6)
@@ -67,6 +68,26 @@ def test_a_spectrum_does_not_depend_on_its_neighbours():
     assert torch.equal(render(directions, powers), torch.stack([render(directions, row) for row in powers]))
 
 
+def test_geometries_that_take_turns_keep_their_own_tables():
+    directions, powers = uniform(50, 3) - 0.5, uniform(50).requires_grad_()
+    grids = [AngularGrid(), AngularGrid(torch.arange(90) / 2, torch.arange(360))]
+    arrays = [AntennaArray.rectangular(spacing=spacing) for spacing in (0.16, 0.12, (0.16, 0.12))]
+
+    def results(array, grid, given):
+        spectrum = render(given, powers, array=array, grid=grid)
+        return spectrum, *torch.autograd.grad(spectrum, powers, spectrum)
+
+    pairs = [(array, grid) for grid in grids for array in arrays]
+    # Strided directions take the long way, which keeps no table.
+    expected = [results(*pair, directions.T.contiguous().T) for pair in pairs]
+    for index in (0, 0, 1, 0, 3, 2, 2, 5, 4, 0):
+        assert all(map(torch.equal, results(*pairs[index], directions), expected[index]))
+
+
+def test_the_state_has_room_for_what_the_kernels_keep():
+    assert state_size("cpu", 16, 4, 360) == STATE_SIZE + cpu.native.KEPT_COLUMNS
+
+
 def test_python_threads_can_render_at_once():
     directions, powers = uniform(500, 3) - 0.5, uniform(8, 6, 500)
     with ThreadPoolExecutor(4) as pool:
@@ -74,21 +95,26 @@ def test_python_threads_can_render_at_once():
     assert torch.equal(torch.stack(spectra), render(directions, powers))
 
 
-def test_the_gil_is_released(monkeypatch):
-    inside, seen, kernel = threading.Event(), [], cpu.native.render_forward
+@pytest.mark.parametrize(
+    ("entry", "powers"), [("render_plain", uniform(4000)), ("render_forward", uniform(8000)[::2])]
+)
+def test_the_gil_is_released(monkeypatch, entry, powers):
+    render(uniform(5, 3), uniform(5), array=IRREGULAR)
+    inside, seen, kernel = threading.Event(), [], getattr(cpu.native, entry)
     watcher = threading.Thread(target=lambda: seen.append(inside.wait(30) and inside.is_set()))
 
     def observed(*fields):
         inside.set()
-        kernel(*fields)
+        result = kernel(*fields)
         inside.clear()
+        return result
 
-    monkeypatch.setattr(cpu.native, "render_forward", observed)
+    monkeypatch.setattr(cpu.native, entry, observed)
     interval = sys.getswitchinterval()
     watcher.start()
     sys.setswitchinterval(60)  # Now the watcher runs only if this thread gives up the GIL.
     try:
-        render_with_variance(uniform(4000, 3), uniform(4000), uniform(4000), array=IRREGULAR)
+        render_with_variance(uniform(4000, 3), powers, uniform(4000), array=IRREGULAR)
     finally:
         sys.setswitchinterval(interval)
     watcher.join()

@@ -7,26 +7,29 @@ import pytest
 import torch
 
 from corf_fast import render
-from corf_fast.kernels.cpu import outputs
+from corf_fast.kernels.cpu import empty, native
 
 DIRECTIONS = torch.randn(30, 3, generator=torch.Generator().manual_seed(0))
 POWERS, OTHERS = torch.rand(2, 8, 30, generator=torch.Generator().manual_seed(1))
 
 
-@pytest.fixture(autouse=True)
-def spare(monkeypatch):
-    monkeypatch.setattr(outputs, "_spare", blocks := [])
-    return blocks
-
-
-def test_a_dropped_output_is_used_again(spare):
+def test_a_dropped_output_is_used_again():
     first = render(DIRECTIONS, POWERS)
     address, expected = first.data_ptr(), first.clone()
     del first
-    assert len(spare) == 1
+    *others, newest = native.spare_sizes()
+    assert newest >= expected.nbytes
     second = render(DIRECTIONS, POWERS)
-    assert (second.data_ptr(), spare) == (address, [])
+    assert (second.data_ptr(), native.spare_sizes()) == (address, others)
     assert torch.equal(second, expected)
+
+
+def test_a_small_output_and_its_gradient_can_grow():
+    powers = POWERS[0].clone().requires_grad_()
+    for _ in range(2):  # The second call takes the short way.
+        spectrum = render(DIRECTIONS, powers)
+        for tensor in (*torch.autograd.grad(spectrum.sum(), powers), spectrum.detach()):
+            assert tensor.untyped_storage().resizable()
 
 
 @pytest.mark.parametrize(
@@ -55,16 +58,23 @@ def test_a_graph_keeps_its_output():
     assert torch.equal(torch.autograd.grad(total, powers)[0], expected)
 
 
-def test_spare_memory_is_bounded(spare):
+def test_spare_memory_is_bounded():
     for megabytes in (1, 2, 3, 4, 5, 6, 100, 130, 170, 300):
-        outputs.empty(POWERS, (megabytes, 1 << 18))
-        assert 1 <= len(spare) <= 4
-        assert sum(map(len, spare)) <= outputs.MOST_SPARE_BYTES
+        empty(POWERS, (megabytes, 1 << 18))
+        assert 1 <= len(native.spare_sizes()) <= 4
+        assert sum(native.spare_sizes()) <= 1 << 28
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_large_output_is_an_ordinary_tensor(dtype):
+    tensor = empty(POWERS.to(dtype), (3, 1, 70_001))
+    assert (tensor.shape, tensor.stride(), tensor.dtype) == ((3, 1, 70_001), (70_001, 70_001, 1), dtype)
+    assert tensor.fill_(2).sum() == 6 * 70_001
 
 
 def test_an_output_too_large_for_memory_raises_as_in_torch():
     with pytest.raises(RuntimeError, match="allocate"):
-        outputs.empty(POWERS, (1 << 58,))
+        empty(POWERS, (1 << 58,))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")

@@ -175,6 +175,41 @@ def test_a_repeated_plain_call_equals_the_first(arrivals, differentiate, batch, 
     assert_close(second, first, rtol=0, atol=0)
 
 
+@pytest.mark.parametrize(
+    "disguise",
+    [
+        lambda tensor: torch._neg_view(-tensor),
+        lambda tensor: torch.cat([tensor, tensor])[len(tensor) :],
+        lambda tensor: torch.stack([tensor, tensor], -1)[..., 1],
+        lambda tensor: tensor.as_subclass(type("Subclass", (torch.Tensor,), {})),
+    ],
+    ids=["negated", "offset", "strided", "subclass"],
+)
+def test_a_plain_call_reads_values_and_not_their_memory(arrivals, disguise):
+    def results(directions, powers, seed):
+        spectra = render(directions, powers.requires_grad_(), grid=SMALL)
+        return [
+            tensor.as_subclass(torch.Tensor)
+            for tensor in (spectra, *torch.autograd.grad(spectra, powers, seed))
+        ]
+
+    directions, powers, _ = arrivals(9, (2,))
+    tensors = [directions, powers, render(directions, powers, grid=SMALL)]
+    expected = results(*tensors)
+    for index, tensor in enumerate(tensors):
+        changed = [*tensors[:index], disguise(tensor.detach()), *tensors[index + 1 :]]
+        assert_close(results(*changed), expected, rtol=0, atol=0)
+
+
+def test_inputs_reshaped_before_the_backward_pass_are_refused(arrivals):
+    directions, powers, _ = arrivals(9, (2,))
+    render(directions, powers, grid=SMALL)
+    spectra = render(directions, powers.requires_grad_(), grid=SMALL)
+    powers.data = torch.ones(4, 9)
+    with pytest.raises(RuntimeError, match="changed its shape"):
+        spectra.sum().backward()
+
+
 def test_checkpointing_and_batched_gradients(arrivals):
     directions, powers, _ = arrivals(9)
     function = partial(render, directions, grid=SMALL)
