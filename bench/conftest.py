@@ -2,9 +2,10 @@
 
 import pytest
 import torch
-from ratio_table import Entry, format_table
+from ratio_table import Entry, format_table, take_turns
 
 ENTRIES = pytest.StashKey[list[Entry]]()
+OURS = pytest.StashKey[dict]()
 
 
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
@@ -18,7 +19,8 @@ def race(benchmark, request):
     """race(work, contender, function, check, ...) checks `function`'s result and then times it.
 
     The contender "ours" is compared with the fastest of each family of the others in the same work. A
-    family is a contender's name up to its first comma.
+    family is a contender's name up to its first comma. For that ratio, ours and each other contender are
+    timed again in turns, so that a machine whose speed drifts gives both the same conditions.
 
     Keywords:
         items: how many spectra, or other units, one call makes.
@@ -42,9 +44,16 @@ def race(benchmark, request):
             benchmark.pedantic(call, rounds=rounds)
         else:
             benchmark(call)
-        if benchmark.stats:
-            entry = Entry(work, contender, benchmark.stats.stats.median / items, on_gpu, **facts)
-            request.config.stash.setdefault(ENTRIES, []).append(entry)
+        if not benchmark.stats:
+            return
+        seconds, ours = benchmark.stats.stats.median / items, request.config.stash.setdefault(OURS, {})
+        if contender == "ours":
+            ours[work] = call, items
+        elif work in ours:
+            our_call, our_items = ours[work]
+            our_seconds, their_seconds = take_turns(our_call, call)
+            seconds, facts["ours_meanwhile"] = their_seconds / items, our_seconds / our_items
+        request.config.stash.setdefault(ENTRIES, []).append(Entry(work, contender, seconds, on_gpu, **facts))
 
     return run
 

@@ -65,7 +65,9 @@ def agrees_with(expected, tolerance=1e-4):
 
 def with_backward(function, seed, *inputs):
     leaves = [tensor.detach().requires_grad_() for tensor in inputs]
-    return lambda: torch.autograd.grad((result := function(*leaves)), leaves, seed.view_as(result).to(result))
+    result = function(*leaves)
+    seed = seed.view_as(result).to(result)
+    return lambda: torch.autograd.grad(function(*leaves), leaves, seed)
 
 
 def lag_flops(terms):
