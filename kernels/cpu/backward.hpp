@@ -24,7 +24,7 @@ template <class Plan> class BackwardSlab {
           job_(plan.job),
           gradients_(gradients),
           rows_(rows),
-          layers_(gradients.directions && !plan.monomial() ? 1 + Plan::Basis::kSlopeLayers : 1),
+          layers_(count_layers(plan, gradients)),
           spreads_(plan.uncertain && gradients.variance),
           power_terms_(rows.count * layers_ * plan.basis.size()),
           spread_terms_(plan.fourth ? rows.count * layers_ * plan.fourth->size() : 0),
@@ -52,6 +52,13 @@ template <class Plan> class BackwardSlab {
     }
 
   private:
+    static int count_layers(const Plan& plan, const RenderGradients& gradients) {
+        int layers = 1;
+        plan.with_fastest(plan.basis,
+                          [&](const auto& fastest) { layers = layers_for(fastest, gradients.directions); });
+        return layers;
+    }
+
     void reach_arrivals(const typename Plan::Basis& basis, const T* terms, const void* weights,
                         void* grad_weights) const {
         if (!grad_weights && !gradients_.directions) return;
@@ -69,7 +76,10 @@ template <class Plan> class BackwardSlab {
         const CellGradients<Plan> cells(plan_, sectors_, gradients_, rows, threads, depth, moments);
         for (int row = 0; row < rows.count; ++row) {
             const double scale = job_.level(rows[row]).scale;
-            for (Index f = 0; f < depth * size; ++f) moments[row * depth * size + f] /= scale;
+            for_vectors<double>(row * depth * size, (row + 1) * depth * size,
+                                [&](Index f, int lanes) CORF_INLINE_LAMBDA {
+                                    store(moments + f, load<double>(moments + f, 0, lanes) / scale, 0, lanes);
+                                });
             if (gradients_.covariance) write_covariance_gradient(rows[row], moments + row * depth * size);
         }
         if constexpr (!Plan::kRegular) {

@@ -120,8 +120,12 @@ template <class Plan> class ForwardGroup {
             if constexpr (Plan::kRegular) {
                 if (shortcut_) Monomials::convert(basis.top(), coefficients);
             }
-            double magnitude = 0;
-            for (Index f = 0; f < size; ++f) magnitude += std::abs(terms[f] = T(coefficients[f] / scale));
+            Vec<double> magnitudes{};
+            for_vectors<double>(0, size, [&](Index f, int lanes) CORF_INLINE_LAMBDA {
+                const Vec<double> scaled = load<double>(coefficients + f, 0, lanes) / scale;
+                store(terms + f, scaled, 0, lanes), magnitudes += abs(scaled);
+            });
+            const double magnitude = T(sum_lanes(magnitudes));
             sums[row] = {total, std::isfinite(magnitude + scale) ? scale : kNaN<double>, magnitude, {}};
         }
     }
@@ -294,11 +298,11 @@ inline void render_forward(const RenderJob& job) {
             ForwardGroup<Plan>(plan, shortcut ? &*shortcut : nullptr, rows.part(span), threads).run(apart);
         };
         if (!apart) return plan.for_each_group(rows.count, plan.arrival_group, render);
-        plan.for_each_group(rows.count, plan.arrival_group, [&](Span span, int threads) {
+        const auto sum = [&](Span span, int threads) {
             sum_and_keep(plan, rows.part(span), threads,
                          Scratch<double>((span.end - span.begin) * plan.features));
-        });
-        for_shrinking_groups(plan.threads, rows.count, plan.arrival_group, render);
+        };
+        for_two_steps(plan.threads, rows.count, kMaxRows, sum, render);
     });
 }
 

@@ -26,7 +26,8 @@ constexpr std::array<std::array<std::array<double, 7>, 7>, 2> chebyshev() {
 class Monomials : public Lattice<float> {
   public:
     using V = Vec<float>;
-    static constexpr int kSlopeLayers = 0;
+    static constexpr int kSlopeLayers = 0, kRows = 16;
+    static constexpr bool kFused = true;
 
     static bool serves(const RenderJob& job) {
         return job.nx >= 2 && job.nx <= 4 && job.element_count == job.nx * job.nx;
@@ -52,16 +53,14 @@ class Monomials : public Lattice<float> {
 
     // Fills table [vector][side][2 top] with each side's monomials but for the first, which is 1.
     CORF_NOINLINE void tabulate(const Points<float>& points, V* table) const {
-        Phasor<V> phasors[2 * kChunk];
-        step_phasors(points, phasors);
         with_top(top(), [&](auto top) CORF_INLINE_LAMBDA {
             constexpr int Top = decltype(top)::value;
-            for (int i = 0; i < 2 * points.vectors; ++i, table += 2 * Top) {
-                V even = phasors[i].cos, odd = phasors[i].sin;
+            for_step_phasors(points, [&](int v, int side, Phasor<V> step) CORF_INLINE_LAMBDA {
+                V *const monomials = table + (2 * v + side) * 2 * Top, even = step.cos, odd = step.sin;
                 CORF_UNROLL
-                for (int k = 0; k < Top; ++k, even *= phasors[i].cos, odd *= phasors[i].cos)
-                    table[k] = even, table[Top + k] = odd;
-            }
+                for (int k = 0; k < Top; ++k, even *= step.cos, odd *= step.cos)
+                    monomials[k] = even, monomials[Top + k] = odd;
+            });
         });
     }
 
@@ -70,13 +69,20 @@ class Monomials : public Lattice<float> {
         Lattice<float>::apply_weights(moments);
     }
 
-    // For order 1 only: a larger tile would not fit the registers.
-    CORF_NOINLINE void project(const V* table, int vectors, int rows, int, const Strip<float>* weights,
-                               V* sums) const {
-        with_constant<3>(top(), [&](auto top) CORF_INLINE_LAMBDA {
-            for (int row = 0; row < rows; ++row, ++weights, sums += size())
-                project_lines<decltype(top)::value>(table, vectors, *weights, sums);
-        });
+    // Adds to sums [rows][size] the moments of a chunk's weights [B, K]. For order 1 only.
+    CORF_NOINLINE void accumulate(V* table, const Arrivals<float>& arrivals, Index total, Rows rows,
+                                  const float* weights, V* sums) const {
+        tabulate(arrivals, table);
+        for (int row = 0; row < rows.count; ++row, sums += size()) {
+            Strip<float> strip;
+            arrivals.read_weights(weights + rows[row] * total, strip);
+            // The next weights arrive during the arithmetic.
+            const Index next =
+                row + 1 < rows.count ? rows[row + 1] * total : rows[0] * total + arrivals.run.count;
+            with_constant<3>(top(), [&](auto top) CORF_INLINE_LAMBDA {
+                project_lines<top>(table, arrivals.vectors, strip, sums, weights + next + arrivals.run.first);
+            });
+        }
     }
 
     // Writes each row's function, of coefficients [rows][size], at a chunk's arrivals to `values`, if that is
@@ -85,7 +91,7 @@ class Monomials : public Lattice<float> {
     CORF_NOINLINE void distribute(const V* table, const Run<float>& run, Index total, Rows rows,
                                   const float* coefficients, const float* weights, float* values,
                                   Strip<float>* slopes) const {
-        Index offsets[kMaxRows];
+        Index offsets[kRows];
         for (int row = 0; row < rows.count; ++row) {
             offsets[row] = rows[row] * total;
             if (slopes) prefetch<1>(weights, offsets[row] + run.first);
@@ -196,7 +202,8 @@ class Monomials : public Lattice<float> {
 
     // As many lines of moments at a time as leave two registers free.
     template <int Top, int First = 0>
-    static CORF_INLINE void project_lines(const V* table, int vectors, const Strip<float>& weights, V* sums) {
+    static CORF_INLINE void project_lines(const V* table, int vectors, const Strip<float>& weights, V* sums,
+                                          const float* next) {
         constexpr int S = 2 * Top + 1, Lines = std::min(S - First, (kManyRegisters ? 30 : 14) / S);
         V tile[Lines][S];
         CORF_UNROLL
@@ -219,6 +226,7 @@ class Monomials : public Lattice<float> {
                     for (int i = 0; i < S; ++i) tile[j][i] += i ? share * x[i] : share;
                 }
             }
+            if (First == 0) prefetch<2 * kLanes<float>>(next, (weight - weights.at) * kLanes<float>);
             weight += 2, monomials += 8 * Top;
         } while (weight < end);
         CORF_UNROLL
@@ -226,7 +234,8 @@ class Monomials : public Lattice<float> {
             CORF_UNROLL
             for (int i = 0; i < S; ++i) sums[(First + j) * S + i] = tile[j][i];
         }
-        if constexpr (First + Lines < S) project_lines<Top, First + Lines>(table, vectors, weights, sums);
+        if constexpr (First + Lines < S)
+            project_lines<Top, First + Lines>(table, vectors, weights, sums, next);
     }
 };
 

@@ -21,6 +21,7 @@ template <class T> class Lattice {
   public:
     static constexpr int kAxes = 2;             // Coordinates that the features depend on.
     static constexpr int kSlopeLayers = kAxes;  // Sets of coefficients that the derivatives need.
+    static constexpr bool kFused = false;       // Whether it has its own `accumulate` and `distribute`.
     static constexpr int kRows = 1;             // Spectra worth handing to one call.
 
     CORF_NOINLINE Lattice(const RenderJob& job, int order)
@@ -86,24 +87,27 @@ template <class T> class Lattice {
         return sum_lanes(sum);
     }
 
-    // Fills phasors [vector][side] with exp(jα) and exp(jβ).
-    CORF_NOINLINE void step_phasors(const Points<T>& points, Phasor<Vec<T>>* phasors) const {
-        for (const Side& side : sides_) {
-            const T x = T(2 * side.step[0]), y = T(2 * side.step[1]), z = T(2 * side.step[2]);
+    // Calls take(vector, side, phasor) with exp(jα) and exp(jβ).
+    template <class Take> CORF_INLINE void for_step_phasors(const Points<T>& points, Take&& take) const {
+        for (int side = 0; side < 2; ++side) {
+            const Direction& step = sides_[side].step;
+            const T x = T(2 * step[0]), y = T(2 * step[1]), z = T(2 * step[2]);
             for (int v = 0, vectors = points.vectors; v < vectors; v += 2) {
+                Phasor<Vec<T>> pair[2];
                 CORF_UNROLL
                 for (int i = v; i < v + 2; ++i)
-                    phasors[2 * i] =
+                    pair[i - v] =
                         phasor(x * points.axis[0][i] + y * points.axis[1][i] + z * points.axis[2][i]);
+                take(v, side, pair[0]), take(v + 1, side, pair[1]);
             }
-            ++phasors;
         }
     }
 
     // Fills table [vector][X, Y] by rotating each side's phasor.
     CORF_NOINLINE void tabulate(const Points<T>& points, Vec<T>* table) const {
         Phasor<Vec<T>> phasors[2 * kChunk];
-        step_phasors(points, phasors);
+        for_step_phasors(points, [&](int v, int side, Phasor<Vec<T>> step)
+                                     CORF_INLINE_LAMBDA { phasors[2 * v + side] = step; });
         const Index stride = sides_[0].size + sides_[1].size, vectors = points.vectors;
         for (int side = 0; side < 2; table += sides_[side++].size) {
             const Index top = sides_[side].top;

@@ -13,6 +13,7 @@ template <class T> class Pairs {
   public:
     static constexpr int kAxes = 3;
     static constexpr int kSlopeLayers = kAxes;
+    static constexpr bool kFused = false;
     static constexpr int kRows = kManyRegisters ? 8 : 4;
 
     explicit Pairs(const RenderJob& job) : elements_(job.elements), count_(job.element_count) {}

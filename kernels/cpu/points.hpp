@@ -33,18 +33,22 @@ template <class T> struct Run {
     int lanes(int v) const { return std::min(count - v * kLanes<T>, kLanes<T>); }
     Index offset(int v) const { return first + v * kLanes<T>; }
 
+    template <class S> CORF_INLINE void ask_for_next(const S* values) const {
+        prefetch<kPoints>(values, first + kPoints);
+    }
+
     // Reads this run's part of `values`, and pads it with zeros.
     template <class S, class Change>
     CORF_INLINE void read(const S* values, Strip<T>& strip, Change change) const {
         int v = 0;
         for_vectors_unrolled<T>(first, first + count, [&](Index i, int lanes) CORF_INLINE_LAMBDA {
-            prefetch<kLanes<T>>(values, i + kPoints);
             strip[v] = change(load<T>(values + i, 0, lanes), v);
             ++v;
         });
         for (; v % kUnroll; ++v) strip[v] = Vec<T>{};
     }
     template <class S> CORF_NOINLINE void read(const S* values, Strip<T>& strip) const {
+        ask_for_next(values);
         read(values, strip, [](Vec<T> value, int) { return value; });
     }
     template <class S> CORF_NOINLINE void write(const Strip<T>& strip, S* values) const {
@@ -66,6 +70,7 @@ template <class T> class Arrivals : public Points<T> {
         this->vectors = run.padded_vectors();
         for (int v = 0; v < this->vectors; ++v) {
             const int numbers = 3 * run.lanes(v);
+            prefetch<3 * L>(directions, 3 * (run.offset(v) + run.kPoints));
             Vec<T> packed[3] = {};
             CORF_UNROLL
             for (int i = 0; i < 3; ++i) {
@@ -99,6 +104,7 @@ template <class T> class Arrivals : public Points<T> {
     // Adds vector `v` of three strips to values [K, 3].
     template <class Io> CORF_INLINE void add_to(int v, const Vec<T> (&axes)[3], Io* values) const {
         constexpr int L = kLanes<T>;
+        prefetch<3 * L, true>(values, 3 * (run.offset(v) + run.kPoints));
         const Vec<T> packed[3] = {pack<0>(axes), pack<1>(axes), pack<2>(axes)};
         CORF_UNROLL
         for (int i = 0; i < 3; ++i) {

@@ -112,7 +112,7 @@ class SectorScan {
         const Span rows = sectors_.rows_of(block);
         const Index fold = sectors_.fold;
         const SectorPoint* point = sectors_.points_of(rows);
-        Ahead<float> next(values + rows.end * fold);
+        const float* next = values + rows.end * fold;
         Range<float> range;
         const auto visit = [&](Index place, bool wraps) CORF_INLINE_LAMBDA {
             Images<float, Fold> to(values + rows.begin * fold, sectors_.column(place), fold);
@@ -122,7 +122,8 @@ class SectorScan {
                 evaluate(*opaque(&halves), at.sum, at.product, a, b);
                 // The images run forwards and backwards at once, which the processor's prefetcher cannot
                 // follow.
-                next.fetch<Count * L>();
+                prefetch<Count * L, true>(next, 0);
+                next = opaque(next + Count * L);
                 CORF_UNROLL
                 for (int part = 0; part < 4; ++part) butterfly(a[part], b[part], at.difference);
                 write(a, at.sin_x, at.sin_y, to, 0, wraps, range);
@@ -144,8 +145,8 @@ class SectorScan {
                 cells.begin = std::min(cells.begin, double(sectors_.rows_of(block).begin * sectors_.fold));
                 cells.end = double(sectors_.rows_of(block).end * sectors_.fold);
             };
-            if (ranges[block].low() <= low) include(kept.lowest);
-            if (ranges[block].high() >= high) include(kept.highest);
+            if (lanes_at_least(splat(low), ranges[block].least)) include(kept.lowest);
+            if (lanes_at_least(ranges[block].greatest, splat(high))) include(kept.highest);
         }
     }
 

@@ -32,9 +32,9 @@ class SectorUnscan {
         V& total = sums[sum_count(top_) - 1];
         for (Index block = blocks.begin; block < blocks.end; ++block) {
             const Span rows = sectors_.rows_of(block);
-            const Index next = rows.end * sectors_.fold;
-            Streams ahead{Ahead<const float>(outputs_.values + next),
-                          Ahead<const float>(outputs_.gradient + next)};
+            const auto values = reinterpret_cast<std::uintptr_t>(outputs_.values);
+            Streams ahead{values + rows.end * sectors_.fold * sizeof(float),
+                          reinterpret_cast<std::uintptr_t>(outputs_.gradient) - values};
             sectors_.with_shape([&](auto count, auto fold)
                                     CORF_INLINE_LAMBDA { weigh<count, fold>(rows, ahead, total); });
             with_constant<3>(top_, [&](auto top) CORF_INLINE_LAMBDA {
@@ -83,12 +83,15 @@ class SectorUnscan {
         V halves[8];
     };
 
+    // The outputs and their gradient, which one cursor serves.
     struct Streams {
-        Ahead<const float> values, gradient;
+        std::uintptr_t next, gap;
 
         // Asks for some of the next block. A burst would stall the loads behind it.
         template <int Vectors> CORF_INLINE void fetch() {
-            values.fetch<Vectors * L>(), gradient.fetch<Vectors * L>();
+            prefetch<Vectors * L>(reinterpret_cast<const float*>(next), 0);
+            prefetch<Vectors * L>(reinterpret_cast<const float*>(next + gap), 0);
+            next = opaque(next + Vectors * sizeof(V));
         }
     };
 

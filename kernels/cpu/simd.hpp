@@ -70,7 +70,7 @@ template <int Max, class Body> CORF_INLINE void with_constant(Index n, Body&& bo
 
 // Makes a loop read through this pointer where it stands. GCC would otherwise copy values that fit no
 // registers to the stack, a whole vector for each, before the loop.
-template <class T> CORF_INLINE T* opaque(T* pointer) {
+template <class Pointer> CORF_INLINE Pointer opaque(Pointer pointer) {
     asm volatile("" : "+r"(pointer));
     return pointer;
 }
@@ -275,28 +275,12 @@ template <class T, class Body> CORF_INLINE void for_vectors_unrolled(Index begin
 }
 
 // Asks for the memory of `Count` values from values[offset] on, which need not exist.
-template <int Count, class S> CORF_INLINE void prefetch(const S* values, Index offset) {
+template <int Count, bool ToWrite = false, class S> CORF_INLINE void prefetch(const S* values, Index offset) {
     const std::uintptr_t first = reinterpret_cast<std::uintptr_t>(values) + offset * sizeof(S);
     CORF_UNROLL
     for (std::size_t byte = 0; byte < Count * sizeof(S); byte += 64)
-        __builtin_prefetch(reinterpret_cast<const void*>(first + byte), 0, 2);
+        __builtin_prefetch(reinterpret_cast<const void*>(first + byte), ToWrite, 2);
 }
-
-// Asks for consecutive memory, which need not exist, a little at a time: to write it unless S is const.
-template <class S> class Ahead {
-  public:
-    explicit Ahead(S* first) : next_(reinterpret_cast<const char*>(first)) {}
-
-    template <int Count> CORF_INLINE void fetch() {
-        CORF_UNROLL
-        for (std::size_t byte = 0; byte < Count * sizeof(S); byte += 64)
-            __builtin_prefetch(next_ + byte, !std::is_const_v<S>, 2);
-        next_ = opaque(next_ + Count * sizeof(S));
-    }
-
-  private:
-    const char* next_;
-};
 
 // `v` in the first `lanes` lanes and `other` in the rest.
 template <class V> CORF_INLINE V first_lanes(V v, int lanes, V other) {

@@ -161,4 +161,32 @@ CORF_NOINLINE inline void for_shrinking_groups(int threads, Index count, Index s
                  [&](Index group) { body({bounds[group], bounds[group + 1]}, 1); });
 }
 
+// The same in two steps, of which only the first gains from large groups. A thread finishes the group that it
+// prepared, in shrinking parts, and in the end takes parts of the others' groups. No thread waits between.
+CORF_NOINLINE inline void for_two_steps(int threads, Index count, Index size, Work<Span, int> prepare,
+                                        Work<Span, int> finish) {
+    if (threads == 1 || count < 3 * Index(threads))
+        return for_groups(threads, count, size,
+                          [&](Span span, int inner) { prepare(span, inner), finish(span, inner); });
+    const Index groups = std::min(count, round_up(ceil_div(count, size), threads));
+    std::vector<std::atomic<Index>> unfinished(groups);  // 0 until a group is prepared.
+    const auto drain = [&](Index group) {
+        const Index end = share(count, groups, group).end;
+        for (Index left; (left = unfinished[group].load()) > 0;) {
+            const Index part = ceil_div(left, 4);
+            if (unfinished[group].compare_exchange_weak(left, left - part))
+                finish({end - left, end - left + part}, 1);
+        }
+    };
+    parallel_for(threads, groups + threads, [&](Index task) {
+        if (task < groups) {
+            const Span span = share(count, groups, task);
+            prepare(span, 1);
+            unfinished[task] = span.end - span.begin;
+            return drain(task);
+        }
+        for (Index group = 0; group < groups; ++group) drain(group);
+    });
+}
+
 }  // namespace corf::CORF_ISA

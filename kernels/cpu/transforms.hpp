@@ -96,10 +96,16 @@ CORF_NOINLINE void accumulate(const RenderJob& job, const Basis& basis, int thre
         for (int first = 0, end; first < rows.count; first = end) {
             end = rows.same_set_end(job, first);
             const Arrivals<T> arrivals(directions_of<Io>(job, rows[first]), total, chunk);
-            project_rows<T>(basis, arrivals, table, {first, end}, 1, layers, sums,
-                            [&](int row, Strip<T>* strip) {
-                                arrivals.read_weights(weights + rows[row] * total, *strip);
-                            });
+            if constexpr (Basis::kFused) {
+                basis.accumulate(table, arrivals, total, rows.part({first, end}), weights,
+                                 sums + first * basis.size());
+            } else {
+                project_rows<T>(basis, arrivals, table, {first, end}, 1, layers, sums,
+                                [&](int row, Strip<T>* strip) {
+                                    arrivals.run.ask_for_next(weights + rows[row] * total);
+                                    arrivals.read_weights(weights + rows[row] * total, *strip);
+                                });
+            }
         }
     };
     sum_chunks<T>(basis.table_size(), threads, Run<T>::chunks(total), rows.count * layers * basis.size(),
@@ -168,6 +174,11 @@ CORF_NOINLINE void add_direction_gradient(const Arrivals<T>& arrivals, const Str
     }
 }
 
+// The sets of coefficients that `distribute` takes for each row.
+template <class Basis> int layers_for(const Basis&, bool directions) {
+    return directions ? 1 + Basis::kSlopeLayers : 1;
+}
+
 // Writes grad_weights [B, K] and adds to grad_directions [D, K, 3], if not null. The gradient of each row's
 // weight is a function of its direction, whose coefficients are [rows][size], or with `grad_directions`
 // [rows][1 + kSlopeLayers][size], followed by its derivatives'. A task owns one chunk of one set of
@@ -177,14 +188,14 @@ CORF_NOINLINE void distribute(const RenderJob& job, const Basis& basis, int thre
                               const T* coefficients, const Io* weights, Io* grad_weights,
                               Io* grad_directions) {
     const Index total = job.arrival_count, chunks = Run<T>::chunks(total);
-    const int layers = grad_directions ? 1 + Basis::kSlopeLayers : 1;
-    const int step = Basis::kSlopeLayers ? std::max(Basis::kRows / layers, 1) : 16;
+    const int layers = layers_for(basis, grad_directions);
+    const int step = Basis::kFused ? Basis::kRows : std::max(Basis::kRows / layers, 1);
     Scratch<int> starts(rows.count + 1);
     Index sets = 0;
     for (starts[0] = 0; starts[sets] < rows.count; ++sets)
         starts[sets + 1] = rows.same_set_end(job, starts[sets]);
 
-    const Index tasks = std::min<Index>(sets * chunks, rows.count > 1 ? 4 * threads : threads);
+    const Index tasks = std::min<Index>(sets * chunks, rows.count > 1 ? 8 * threads : threads);
     parallel_for(threads, tasks, [&](Index task) {
         Scratch<Vec<T>> table(basis.table_size());
         Strip<T> slopes[3], pull[3];
@@ -200,7 +211,7 @@ CORF_NOINLINE void distribute(const RenderJob& job, const Basis& basis, int thre
             for (int row = first; row < end; row += step) {
                 const int count = std::min(step, end - row);
                 const T* const terms = coefficients + row * layers * basis.size();
-                if constexpr (!Basis::kSlopeLayers) {
+                if constexpr (Basis::kFused) {
                     basis.distribute(table, arrivals.run, total, rows.part({row, row + count}), terms,
                                      weights, grad_weights, grad_directions ? slopes : nullptr);
                 } else {
