@@ -84,13 +84,13 @@ _record: Any = super(torch.autograd.Function, _RenderPlain).apply
 def _general_gradients(
     scan: PlainScan,
     normalize: bool,
-    state: bytearray,
+    state: Tensor,
     saved: tuple[Any, ...],
     incoming: tuple[Tensor | None, ...],
     needs: tuple[bool, ...],
 ) -> list[Tensor | None]:
     """The backward pass of the same job with its dimensions flattened."""
-    batch, count = saved[3].numel() // scan.geometry[1].shape[1], saved[1].shape[-1]
+    batch, count = len(state), saved[1].shape[-1]
     if saved[1].numel() != batch * count or saved[0].numel() not in (3 * count, 3 * batch * count):
         raise RuntimeError("an input of render changed its shape before the backward pass")
     powers, variances, spectrum, variance, *incoming_rows = (
@@ -99,8 +99,7 @@ def _general_gradients(
     job = RenderJob._make(
         (saved[0].reshape(-1, count, 3), powers, variances, None, *scan.geometry, normalize)
     )
-    levels = torch.frombuffer(state, dtype=torch.float64).view(batch, -1)
-    result = RenderResult._make((spectrum, saved[3].new_empty(0) if variance is None else variance, levels))
+    result = RenderResult._make((spectrum, saved[3].new_empty(0) if variance is None else variance, state))
     gradients = job_gradients("cpu", job, result, incoming_rows[0], incoming_rows[1], [*needs, False, False])
     return [
         None if gradient is None else gradient.reshape(like.shape)

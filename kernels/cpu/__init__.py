@@ -68,7 +68,7 @@ def plain_geometry(
     """The module's form of these job fields, for spectra of `shape`. It does not keep the tensors alive."""
     nothing = cells.new_empty((0, 0), dtype=torch.float32)
     job = RenderJob(nothing, nothing, None, None, elements, cells, gain, nx, fold, True)
-    return native.plain_geometry(shape, *_render_fields(job, empty_result(job, "cpu")))
+    return native.plain_geometry(shape, cells, *_render_fields(job, empty_result(job, "cpu")))
 
 
 def render_forward(job: RenderJob) -> RenderResult:

@@ -138,13 +138,14 @@ PYBIND11_MODULE(_native, module) {
         return sizes;
     });
 
-    module.def("plain_geometry", [](const py::sequence& shape, const py::args& values) {
-        static Index made = 0;
-        Arguments in(values);
-        PlainGeometry* const geometry = new PlainGeometry{read_render_job(in), read_shape(shape)};
-        geometry->job.geometry_id = ++made;
-        return py::capsule(geometry, [](void* owned) { delete static_cast<PlainGeometry*>(owned); });
-    });
+    module.def(
+        "plain_geometry", [](const py::sequence& shape, const py::object& cells, const py::args& values) {
+            static Index made = 0;
+            Arguments in(values);
+            PlainGeometry* const geometry = new PlainGeometry{read_render_job(in), read_shape(shape), cells};
+            geometry->job.geometry_id = ++made;
+            return py::capsule(geometry, [](void* owned) { delete static_cast<PlainGeometry*>(owned); });
+        });
     module.def("render_plain",
                [](Index threads, const py::capsule& geometry, py::handle directions, py::handle powers,
                   py::handle variances, bool normalize) -> py::object {
@@ -156,20 +157,19 @@ PYBIND11_MODULE(_native, module) {
                    run(kernels().render_forward, call.job);
                    return result;
                });
-    module.def("plain_gradients",
-               [](Index threads, const py::capsule& geometry, py::handle directions, py::handle powers,
-                  py::handle variances, py::handle spectrum, py::handle variance, bool normalize,
-                  const py::bytearray& state, py::handle grad_spectrum, py::handle grad_variance,
-                  const py::tuple& needs) -> py::object {
-                   PlainCall call(*torch, *geometry.get_pointer<PlainGeometry>(), directions, powers,
-                                  variances, normalize);
-                   if (!call.read_result(spectrum, variance, state, grad_spectrum, grad_variance))
-                       return py::none();
-                   call.job.threads = usable_threads(threads);
-                   py::object gradients = call.add_gradients(needs);
-                   run(kernels().render_backward, call.job, call.gradients);
-                   return gradients;
-               });
+    module.def(
+        "plain_gradients",
+        [](Index threads, const py::capsule& geometry, py::handle directions, py::handle powers,
+           py::handle variances, py::handle spectrum, py::handle variance, bool normalize, py::handle state,
+           py::handle grad_spectrum, py::handle grad_variance, const py::tuple& needs) -> py::object {
+            PlainCall call(*torch, *geometry.get_pointer<PlainGeometry>(), directions, powers, variances,
+                           normalize);
+            if (!call.read_result(spectrum, variance, state, grad_spectrum, grad_variance)) return py::none();
+            call.job.threads = usable_threads(threads);
+            py::object gradients = call.add_gradients(needs);
+            run(kernels().render_backward, call.job, call.gradients);
+            return gradients;
+        });
 
     module.def("render_forward", [](const py::args& values) {
         Arguments in(values);

@@ -12,6 +12,7 @@ namespace corf {
 struct PlainGeometry {
     RenderJob job;
     Shape shape;
+    py::object cells;  // The state is made like it.
 };
 
 class PlainCall {
@@ -38,18 +39,19 @@ class PlainCall {
         shape.insert(shape.end(), geometry_.shape.begin(), geometry_.shape.end());
         const py::object spectrum = output(true, shape, job.spectrum);
         const py::object variance = output(job.variances, shape, job.variance);
-        const py::bytearray state(nullptr, state_bytes());
-        job.state = reinterpret_cast<double*>(PyByteArray_AS_STRING(state.ptr()));
+        const py::object state = torch_.empty(geometry_.cells, sizeof(double), {job.batch, job.state_size});
+        job.state = static_cast<double*>(torch_.data(state));
         return py::make_tuple(spectrum, variance, state);
     }
 
     // Whether the job can read this result, and these gradients of it.
-    bool read_result(py::handle spectrum, py::handle variance, const py::bytearray& state,
-                     py::handle grad_spectrum, py::handle grad_variance) {
-        job.state = reinterpret_cast<double*>(PyByteArray_AS_STRING(state.ptr()));
-        return usable && state.size() == state_bytes() && read_cells(spectrum, job.spectrum) &&
-               read_cells(variance, job.variance) && read_cells(grad_spectrum, gradients.spectrum) &&
-               read_cells(grad_variance, gradients.variance);
+    bool read_result(py::handle spectrum, py::handle variance, py::handle state, py::handle grad_spectrum,
+                     py::handle grad_variance) {
+        const std::optional<Floats> levels = torch_.floats(state, 64);
+        if (!usable || !levels || levels->count != job.batch * job.state_size) return false;
+        job.state = static_cast<double*>(levels->data);
+        return read_cells(spectrum, job.spectrum) && read_cells(variance, job.variance) &&
+               read_cells(grad_spectrum, gradients.spectrum) && read_cells(grad_variance, gradients.variance);
     }
 
     // (None, and new gradients or None for the directions, powers and variances), which the job then writes.
@@ -65,8 +67,6 @@ class PlainCall {
     bool usable = false;
 
   private:
-    std::size_t state_bytes() const { return job.batch * job.state_size * sizeof(double); }
-
     bool read(py::handle tensor, const void*& data, Shape& shape) const {
         const std::optional<Floats> floats = torch_.floats(tensor);
         if (floats) data = floats->data, shape.assign(floats->shape, floats->shape + floats->rank);

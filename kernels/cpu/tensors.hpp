@@ -49,7 +49,7 @@ struct Exchange {
 
 }  // namespace dlpack
 
-// A contiguous float32 tensor on the CPU. It is valid until Python code next runs.
+// A contiguous real tensor on the CPU. It is valid until Python code next runs.
 struct Floats {
     void* data;
     const Index* shape;
@@ -71,7 +71,7 @@ class Torch {
     }
 
     // Nothing for an empty tensor, a subclass, or anything else that a kernel cannot read as it stands.
-    std::optional<Floats> floats(py::handle object) const {
+    std::optional<Floats> floats(py::handle object, int bits = 32) const {
         const py::handle type = py::type::handle_of(object);
         if (!exchange_ || !exchange_->borrow_from_python || !(type.is(tensor_) || type.is(parameter_)))
             return {};
@@ -81,7 +81,7 @@ class Torch {
             PyErr_Clear();
             return {};
         }
-        if (view.device_type != dlpack::kCpu || view.type_code != dlpack::kFloat || view.bits != 32 ||
+        if (view.device_type != dlpack::kCpu || view.type_code != dlpack::kFloat || view.bits != bits ||
             !view.data)
             return {};
         Index count = 1;

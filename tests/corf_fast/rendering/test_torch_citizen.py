@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from torch._dynamo import compiled_autograd
 from torch.autograd import forward_ad, gradcheck
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -135,6 +136,15 @@ def test_compile_with_inductor_and_changing_sizes(arrivals):
         inputs = arrivals(count, (batch,))[:2]
         assert_close(compiled(*inputs), step(*inputs))
         assert_close(plain_gradients(compiled, inputs), plain_gradients(step, inputs), rtol=1e-3, atol=1e-2)
+
+
+def test_compiled_autograd_of_a_plain_call(arrivals):
+    directions, powers, _ = arrivals(9, (2,))
+    losses = [render(directions, powers.requires_grad_(), grid=SMALL).square().sum() for _ in range(2)]
+    torch.compiler.reset()
+    with compiled_autograd._enable(torch.compile(backend="aot_eager", fullgraph=True)):
+        losses[1].backward()
+    assert_close(powers.grad, *torch.autograd.grad(losses[0], powers))
 
 
 def test_inference_mode_leaves_training_possible(backend, device):
