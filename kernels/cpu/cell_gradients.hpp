@@ -4,6 +4,8 @@
 // cells, so they are added afterwards, which lets the outputs be read only once.
 #pragma once
 
+#include <numeric>
+
 #include "plan.hpp"
 #include "sector_unscan.hpp"
 
@@ -78,12 +80,11 @@ template <class Plan> class CellGradients {
             });
             SectorUnscan::write_moments(top, sums, moments);
             Monomials::convert<true>(top, moments);
-            // The weights are G over the amplitude, so the sum of G times the amplitude is theirs times the
-            // power.
-            const double* const coefficients = job_.kept(rows_[row])->coefficients;
-            double weighted = 0;
-            for (Index f = 0; f < size; ++f)
-                weighted += (moments[f] *= output.factor * output.factor / 2) * coefficients[f];
+            for (Index f = 0; f < size; ++f) moments[f] *= output.factor * output.factor / 2;
+            // Σ G A over the amplitudes A is Σ (G / A) A², which the moments give with the power's
+            // coefficients.
+            const double weighted =
+                std::inner_product(moments, moments + size, job_.kept(rows_[row])->coefficients, 0.0);
             const double plain = sums[count - 1];
             findings_[row] = {T(plain), T(2 * weighted / level.scale - outputs.offset * plain), 0, 1};
         }
@@ -212,13 +213,13 @@ template <class Plan> class CellGradients {
                     else take([](Vec<Io> a, Vec<Io> b) { return min(a, b); });
                     if (!lanes_at_least(sign * extreme, splat(limit))) continue;
                 }
-                for_vectors<Io>(first, std::min<Index>(first + kStep * L, span.end),
-                                [&](Index c, int lanes) CORF_INLINE_LAMBDA {
-                                    const unsigned hits =
-                                        lanes_at_least(sign * load<Io>(spectrum + c, 0, lanes), splat(limit));
-                                    for (unsigned left = hits & ((1u << lanes) - 1); left; left &= left - 1)
-                                        cells.push_back(c + __builtin_ctz(left));
-                                });
+                const Index end = std::min<Index>(first + kStep * L, span.end);
+                for_vectors<Io>(first, end, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+                    const unsigned hits =
+                        lanes_at_least(sign * load<Io>(spectrum + c, 0, lanes), splat(limit));
+                    for (unsigned left = hits & ((1u << lanes) - 1); left; left &= left - 1)
+                        cells.push_back(c + __builtin_ctz(left));
+                });
             }
             done = std::max(done, span.end);
         }
@@ -253,9 +254,7 @@ template <class Plan> class CellGradients {
     // Adds the moments of a few cells, each with this weight times its gain.
     void add_cells(const std::vector<Index>& cells, double weight, int layers, double* moments) const {
         if constexpr (Plan::kRegular) {
-            for (const Index c : cells) {
-                plan_.basis.project_at(direction(c), weight * gain(c), moments);
-            }
+            for (const Index c : cells) plan_.basis.project_at(direction(c), weight * gain(c), moments);
         } else {
             const Index count = cells.size(), size = layers * plan_.basis.size();
             Scratch<double> units(3 * count), more(size);

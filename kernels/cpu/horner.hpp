@@ -1,10 +1,11 @@
 // Float sums for a small square array, which is the common case, as polynomials.
 //
-// cos hα and sin hα / sin α are polynomials in cos α. So a point needs only its two phasors, and Horner's
-// rule takes one multiply-add for each coefficient with no table of features. Monomials magnify rounding,
-// more with each degree, so double precision and larger arrays keep to `Lattice`.
+// cos hα and sin hα / sin α are polynomials in cos α. So Horner's rule takes one multiply-add for each
+// coefficient, and keeps few values in registers. Monomials magnify rounding, more with each degree, so
+// double precision and larger arrays keep to `Lattice`.
 #pragma once
 
+#include "sampler.hpp"
 #include "transforms.hpp"
 
 namespace corf::CORF_ISA {
@@ -87,7 +88,7 @@ class Monomials : public Lattice<float> {
 
     // Writes each row's function, of coefficients [rows][size], at a chunk's arrivals to `values`, if that is
     // not null. If `slopes` [kAxes] is not null, adds to it the function's derivatives times `weights`. Both
-    // are [B, K].
+    // are [B, K]. It takes `kRows` rows at most.
     CORF_NOINLINE void distribute(const V* table, const Run<float>& run, Index total, Rows rows,
                                   const float* coefficients, const float* weights, float* values,
                                   Strip<float>* slopes) const {
@@ -97,33 +98,31 @@ class Monomials : public Lattice<float> {
             if (slopes) prefetch<1>(weights, offsets[row] + run.first);
             if (values) prefetch<1>(values, offsets[row] + run.first);
         }
-        with_top(top(), [&](auto top) CORF_INLINE_LAMBDA {
+        const auto visit = [&](auto top, auto with_slopes) CORF_INLINE_LAMBDA {
             constexpr int Top = decltype(top)::value, S = 2 * Top + 1;
-            const auto visit = [&](auto with_slopes) CORF_INLINE_LAMBDA {
-                int v = 0;
-                for_vectors<float>(
-                    run.first, run.first + run.count, [&](Index i, int lanes) CORF_INLINE_LAMBDA {
-                        Sampler<Top> sampler(table + v * 4 * Top);
-                        const float *terms = coefficients, *const from = with_slopes ? weights + i : nullptr;
-                        float* const to = values ? values + i : nullptr;
-                        for (const Index* offset = offsets; offset < offsets + rows.count;
-                             ++offset, terms += S * S) {
-                            // A vector of each row in turn is no pattern that the processor's prefetcher
-                            // follows.
-                            const Index here = *offset, soon = here + kLanes<float>;
-                            const V value =
-                                sampler.sample(terms, with_slopes ? load<float>(from + here, 0, lanes) : V{});
-                            if (with_slopes) prefetch<1>(from, soon);
-                            if (!with_slopes || to) store(to + here, value, 0, lanes), prefetch<1>(to, soon);
-                        }
-                        if (with_slopes) {
-                            slopes[0][v] += float(2 * kPi) * sampler.by_alpha();
-                            slopes[1][v] += float(2 * kPi) * sampler.by_beta();
-                        }
-                        ++v;
-                    });
-            };
-            slopes ? visit(std::true_type{}) : visit(std::false_type{});
+            const Index first = run.first, *const end = offsets + rows.count;
+            int v = 0;
+            for_vectors<float>(first, first + run.count, [&](Index i, int lanes) CORF_INLINE_LAMBDA {
+                Sampler<Top> sampler(table + v * 4 * Top);
+                const float *terms = coefficients, *const from = with_slopes ? weights + i : nullptr;
+                float* const to = values ? values + i : nullptr;
+                for (const Index* offset = offsets; offset < end; ++offset, terms += S * S) {
+                    // A vector of each row in turn is no pattern that the processor's prefetcher follows.
+                    const Index here = *offset, soon = here + kLanes<float>;
+                    const V weight = with_slopes ? load<float>(from + here, 0, lanes) : V{};
+                    const V value = sampler.sample(terms, weight);
+                    if (with_slopes) prefetch<1>(from, soon);
+                    if (!with_slopes || to) store(to + here, value, 0, lanes), prefetch<1>(to, soon);
+                }
+                if (with_slopes) {
+                    slopes[0][v] += float(2 * kPi) * sampler.by_alpha();
+                    slopes[1][v] += float(2 * kPi) * sampler.by_beta();
+                }
+                ++v;
+            });
+        };
+        with_top(top(), [&](auto top) CORF_INLINE_LAMBDA {
+            slopes ? visit(top, std::true_type{}) : visit(top, std::false_type{});
         });
     }
 
@@ -144,61 +143,6 @@ class Monomials : public Lattice<float> {
             for (int i = 0; i <= Top - kind; ++i) line[i * Stride] = sums[i];
         }
     }
-
-    // Many rows' functions at one vector of points, and the weighted sum of their derivatives.
-    //
-    // A function is Σ_j Y_j(β) (even_j(cos α) + sin α odd_j(cos α)). The steps of Horner's rule are the
-    // coefficients of a polynomial whose value is the derivative. So only their sums over all lines and rows
-    // are kept, and that polynomial is evaluated once. The compiler drops the sums if nothing reads them.
-    template <int Top> class Sampler {
-        static constexpr int S = 2 * Top + 1;
-
-      public:
-        CORF_INLINE explicit Sampler(const V* monomials) : cos_(monomials[0]), sin_(monomials[Top]) {
-            CORF_UNROLL
-            for (int j = 1; j < S; ++j) y_[j] = monomials[S - 2 + j];
-            y_[0] = splat(1.0f);
-            CORF_UNROLL
-            for (int k = 1; k <= Top; ++k) {
-                y_slopes_[k] = float(-k) * y_[Top + k];
-                y_slopes_[Top + k] = k == 1 ? y_[1] : float(k) * y_[k] - float(k - 1) * y_[k - 2];
-            }
-        }
-
-        CORF_INLINE V sample(const float* coefficients, V weight) {
-            V value{}, slope{};
-            CORF_UNROLL
-            for (int j = 0; j < S; ++j, coefficients += S) {
-                const V share = j ? weight * y_[j] : weight;
-                V even = splat(coefficients[Top]), odd = splat(coefficients[S - 1]);
-                CORF_UNROLL
-                for (int k = Top - 1; k >= 0; --k) {
-                    even_steps_[k] += share * even, odd_steps_[k] += share * odd;
-                    even = even * cos_ + coefficients[k];
-                    if (k) odd = odd * cos_ + coefficients[Top + k];
-                }
-                const V line = even + sin_ * odd;
-                value = j ? value + y_[j] * line : line;
-                if (j) slope = j == 1 ? y_slopes_[j] * line : slope + y_slopes_[j] * line;
-            }
-            by_beta_ += weight * slope;
-            return value;
-        }
-
-        CORF_INLINE V by_alpha() const {
-            V even = even_steps_[Top - 1], odd = Top > 1 ? odd_steps_[Top - 1] : V{};
-            CORF_UNROLL
-            for (int k = Top - 2; k >= 0; --k) {
-                even = even * cos_ + even_steps_[k];
-                if (k) odd = odd * cos_ + odd_steps_[k];
-            }
-            return cos_ * odd_steps_[0] - sin_ * (even + sin_ * odd);
-        }
-        CORF_INLINE V by_beta() const { return by_beta_; }
-
-      private:
-        V cos_, sin_, y_[S], y_slopes_[S], even_steps_[Top] = {}, odd_steps_[Top] = {}, by_beta_{};
-    };
 
     // As many lines of moments at a time as leave two registers free.
     template <int Top, int First = 0>

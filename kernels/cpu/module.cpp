@@ -1,5 +1,4 @@
-// The Python module. It takes tensors by address or by DLPack and does not link torch, so it survives torch's
-// upgrades.
+// The Python module. It does not link torch, so it survives torch's upgrades.
 #include <pthread.h>
 #include <pybind11/pybind11.h>
 
@@ -112,9 +111,41 @@ template <class Kernel, class... Inputs> void run(Kernel kernel, const Inputs&..
     kernel(inputs...);
 }
 
+const Torch* torch = nullptr;  // Never destroyed: Python is gone by then.
+
+py::capsule plain_geometry(const py::sequence& shape, const py::object& cells, const py::args& values) {
+    static Index made = 0;
+    Arguments in(values);
+    PlainGeometry* const geometry = new PlainGeometry{read_render_job(in), read_shape(shape), cells};
+    geometry->job.geometry_id = ++made;
+    return py::capsule(geometry, [](void* owned) { delete static_cast<PlainGeometry*>(owned); });
+}
+
+// These two return None for tensors that have to go the long way.
+py::object render_plain(Index threads, const py::capsule& geometry, py::handle directions, py::handle powers,
+                        py::handle variances, bool normalize) {
+    PlainCall call(*torch, *geometry.get_pointer<PlainGeometry>(), directions, powers, variances, normalize);
+    if (!call.usable) return py::none();
+    call.job.threads = usable_threads(threads);
+    py::object result = call.add_result();
+    run(kernels().render_forward, call.job);
+    return result;
+}
+
+py::object plain_gradients(Index threads, const py::capsule& geometry, py::handle directions,
+                           py::handle powers, py::handle variances, py::handle spectrum, py::handle variance,
+                           bool normalize, py::handle state, py::handle grad_spectrum,
+                           py::handle grad_variance, const py::tuple& needs) {
+    PlainCall call(*torch, *geometry.get_pointer<PlainGeometry>(), directions, powers, variances, normalize);
+    if (!call.read_result(spectrum, variance, state, grad_spectrum, grad_variance)) return py::none();
+    call.job.threads = usable_threads(threads);
+    py::object gradients = call.add_gradients(needs);
+    run(kernels().render_backward, call.job, call.gradients);
+    return gradients;
+}
+
 }  // namespace
 
-// Each kernel takes the fields of its structs in `api.hpp`, in order.
 PYBIND11_MODULE(_native, module) {
     pthread_atfork(nullptr, nullptr, [] { forked = true; });
 
@@ -128,7 +159,7 @@ PYBIND11_MODULE(_native, module) {
 
     module.attr("KEPT_COLUMNS") = sizeof(Kept) / sizeof(double);
 
-    static const Torch* const torch = new Torch;  // Never destroyed: Python is gone by then.
+    torch = new Torch;
     module.def("empty", [](py::handle like, const py::sequence& shape) {
         return torch->empty(like, like.attr("itemsize").cast<int>(), read_shape(shape));
     });
@@ -138,39 +169,11 @@ PYBIND11_MODULE(_native, module) {
         return sizes;
     });
 
-    module.def(
-        "plain_geometry", [](const py::sequence& shape, const py::object& cells, const py::args& values) {
-            static Index made = 0;
-            Arguments in(values);
-            PlainGeometry* const geometry = new PlainGeometry{read_render_job(in), read_shape(shape), cells};
-            geometry->job.geometry_id = ++made;
-            return py::capsule(geometry, [](void* owned) { delete static_cast<PlainGeometry*>(owned); });
-        });
-    module.def("render_plain",
-               [](Index threads, const py::capsule& geometry, py::handle directions, py::handle powers,
-                  py::handle variances, bool normalize) -> py::object {
-                   PlainCall call(*torch, *geometry.get_pointer<PlainGeometry>(), directions, powers,
-                                  variances, normalize);
-                   if (!call.usable) return py::none();
-                   call.job.threads = usable_threads(threads);
-                   py::object result = call.add_result();
-                   run(kernels().render_forward, call.job);
-                   return result;
-               });
-    module.def(
-        "plain_gradients",
-        [](Index threads, const py::capsule& geometry, py::handle directions, py::handle powers,
-           py::handle variances, py::handle spectrum, py::handle variance, bool normalize, py::handle state,
-           py::handle grad_spectrum, py::handle grad_variance, const py::tuple& needs) -> py::object {
-            PlainCall call(*torch, *geometry.get_pointer<PlainGeometry>(), directions, powers, variances,
-                           normalize);
-            if (!call.read_result(spectrum, variance, state, grad_spectrum, grad_variance)) return py::none();
-            call.job.threads = usable_threads(threads);
-            py::object gradients = call.add_gradients(needs);
-            run(kernels().render_backward, call.job, call.gradients);
-            return gradients;
-        });
+    module.def("plain_geometry", plain_geometry);
+    module.def("render_plain", render_plain);
+    module.def("plain_gradients", plain_gradients);
 
+    // Each of these takes the fields of its structs in `api.hpp`, in order, with tensors as addresses.
     module.def("render_forward", [](const py::args& values) {
         Arguments in(values);
         run(kernels().render_forward, read_render_job(in));

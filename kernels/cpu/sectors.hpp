@@ -46,7 +46,7 @@ class Sectors {
   public:
     static bool serves(const RenderJob& job) { return Monomials::serves(job) && job.fold >= 4 * L; }
 
-    // The phasors are computed once for the whole batch, so spectra can pass through the cache one at a time.
+    // The points are computed before the batch, so spectra can pass through the cache one at a time.
     CORF_NOINLINE Sectors(const Lattice<float>& basis, const Grid<float>& grid, int threads,
                           Index geometry_id)
         : fold(grid.fold),
