@@ -2,9 +2,10 @@
 
 import pytest
 import torch
-from ratio_table import Entry, format_table, take_turns
+from ratio_table import Entry, format_table, measure_limits, take_turns
 
 ENTRIES = pytest.StashKey[list[Entry]]()
+LIMITS = pytest.StashKey[list[tuple[float, float]]]()
 OURS = pytest.StashKey[dict]()
 
 
@@ -49,6 +50,7 @@ def race(benchmark, request):
         seconds, ours = benchmark.stats.stats.median / items, request.config.stash.setdefault(OURS, {})
         if contender == "ours":
             ours[work] = call, items
+            request.config.stash.setdefault(LIMITS, []).append(measure_limits())
         elif work in ours:
             our_call, our_items = ours[work]
             our_seconds, their_seconds = take_turns(our_call, call)
@@ -62,4 +64,4 @@ def race(benchmark, request):
 def pytest_terminal_summary(terminalreporter, config):
     if entries := config.stash.get(ENTRIES, []):
         terminalreporter.section("ratios to the best baseline")
-        terminalreporter.write_line(format_table(entries))
+        terminalreporter.write_line(format_table(entries, [*config.stash.get(LIMITS, []), measure_limits()]))

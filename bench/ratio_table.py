@@ -71,8 +71,10 @@ def _rows(ours: Entry, rivals: list[Entry], limits: tuple[float, float]) -> list
     return rows or [our_cells(ours.seconds) + [""] * 4]
 
 
-def format_table(entries: list[Entry]) -> str:
-    limits = measure_limits()
+def format_table(entries: list[Entry], measured_limits: list[tuple[float, float]]) -> str:
+    """The limits are the best of those measured in the course of the run."""
+    arithmetic, memory = zip(*measured_limits, strict=True)
+    limits = max(arithmetic), max(memory)
     table = [["work", "ours, µs", "arithmetic", "memory", "best baseline", "µs", "ratio", "target"]]
     for ours in (entry for entry in entries if entry.contender == "ours"):
         table += _rows(
@@ -89,7 +91,8 @@ def format_table(entries: list[Entry]) -> str:
             "",
             f"Medians for one spectrum or fit, timed in turns. torch {torch.__version__}, "
             f"{torch.get_num_threads()} threads, {backends.load('cpu').instruction_set()} kernels.",
-            f"Arithmetic and memory are shares of the CPU's measured limits: {limits[0] / 1e9:.0f} GFLOP/s "
-            f"in a matrix product, {limits[1] / 1e9:.1f} GB/s in a fill.",
+            f"Arithmetic and memory are shares of the CPU's best measured rates. A matrix product ran at "
+            f"{min(arithmetic) / 1e9:.0f} to {limits[0] / 1e9:.0f} GFLOP/s, "
+            f"and a fill at {min(memory) / 1e9:.0f} to {limits[1] / 1e9:.0f} GB/s.",
         ]
     )
