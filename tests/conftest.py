@@ -73,7 +73,7 @@ def every_path(request):
         return
     cpu = backends.load("cpu")
     if instructions not in cpu.instruction_sets():
-        pytest.skip(f"this processor has no {instructions}")
+        pytest.skip(f"this processor or build has no {instructions}")
     before = cpu.instruction_set()
     cpu.use_instruction_set(instructions)
     yield name, torch.device("cpu")
