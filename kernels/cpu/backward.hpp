@@ -33,9 +33,11 @@ template <class Plan> class BackwardSlab {
     void run() {
         element_terms_.zero();
         if (sectors_) {  // One at a time, a spectrum is still in the cache when its extremes are looked up.
-            for_shrinking_groups(plan_.threads, rows_.count, rows_.count, [&](Span span, int threads) {
+            const auto reduce = [&](Span span, int threads) {
                 for (Index row = span.begin; row < span.end; ++row) reduce_cells({row, row + 1}, threads);
-            });
+            };
+            // Shared out as in the forward pass, so that a thread tends to read what it wrote.
+            for_two_steps(plan_.threads, rows_.count, kMaxRows, [](Span, int) {}, reduce);
         } else {
             const Index group = CellGradients<Plan>::fused(plan_, gradients_)
                                     ? std::min<Index>(plan_.arrival_group, 8)

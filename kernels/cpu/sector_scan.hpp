@@ -41,6 +41,10 @@ class SectorScan {
     }
 
   private:
+    // Before AVX-512, an x86 multiplication can read a whole vector from memory, but cannot spread one
+    // number.
+    using Coefficient = std::conditional_t<kManyRegisters, float, V>;
+
     // The coefficients [part][k][j] of A and B. The feature of k = 0 is (xy)^j alone.
     template <int Top> struct Halves {
         static constexpr int degree(int part) { return Top - (part == 3); }
@@ -57,17 +61,17 @@ class SectorScan {
                 for (int k = Top; k >= 0; --k) {
                     CORF_UNROLL
                     for (int j = 0; j <= Top - k; ++j) {
-                        a[part][k][j] = (term(j + k, j) + term(j, j + k)) / 2;
+                        a[part][k][j] = (term(j + k, j) + term(j, j + k)) / 2 - Coefficient{};
                         if (k + j >= degree(part)) continue;
                         // (x^(k+1) - y^(k+1)) / (x - y) is feature k, plus xy times the same for k - 2.
-                        b[part][k][j] = (term(j + k + 1, j) - term(j, j + k + 1)) / 2;
+                        b[part][k][j] = (term(j + k + 1, j) - term(j, j + k + 1)) / 2 - Coefficient{};
                         if (j && k + j + 1 < degree(part)) b[part][k][j] += b[part][k + 2][j - 1];
                     }
                 }
             }
         }
 
-        float a[4][Top + 1][Top + 1], b[4][Top + 1][Top + 1];
+        Coefficient a[4][Top + 1][Top + 1], b[4][Top + 1][Top + 1];
     };
 
     template <int Top>
@@ -84,7 +88,7 @@ class SectorScan {
                 for (int part = 0; part < 4; ++part) {
                     const int degree = c.degree(part);
                     if (k + j == 0)
-                        a[part] = splat(c.a[part][0][0]), b[part] = degree ? splat(c.b[part][0][0]) : V{};
+                        a[part] = c.a[part][0][0] - V{}, b[part] = degree ? c.b[part][0][0] - V{} : V{};
                     if (k + j && k + j <= degree && (j < Top || !part)) a[part] += feature * c.a[part][k][j];
                     if (k + j && k + j < degree) b[part] += feature * c.b[part][k][j];
                 }
@@ -126,7 +130,9 @@ class SectorScan {
                 next = opaque(next + Count * L);
                 CORF_UNROLL
                 for (int part = 0; part < 4; ++part) butterfly(a[part], b[part], at.difference);
-                write(a, at.sin_x, at.sin_y, to, 0, wraps, range);
+                // Without AVX-512 a partial store is slow, and the block's next row overwrites the lane
+                // anyway.
+                write(a, at.sin_x, at.sin_y, to, 0, wraps && (L == 16 || point + 1 == end), range);
                 if (Count == 8) write(b, at.sin_y, at.sin_x, to, 4, false, range);
                 to.next_row();
             }

@@ -39,12 +39,15 @@ class SectorUnscan {
                                     CORF_INLINE_LAMBDA { weigh<count, fold>(rows, ahead, total); });
             with_constant<3>(top_, [&](auto top) CORF_INLINE_LAMBDA {
                 if constexpr (kManyRegisters) {
-                    project<top, 4, 5, 6, 7>(rows, ahead, sums);
-                    project<top, 0, 3>(rows, ahead, sums), project<top, 1, 2>(rows, ahead, sums);
-                } else {
-                    project<top, 4, 7>(rows, ahead, sums), project<top, 5, 6>(rows, ahead, sums);
-                    project<top, 0>(rows, ahead, sums), project<top, 1>(rows, ahead, sums);
-                    project<top, 2>(rows, ahead, sums), project<top, 3>(rows, ahead, sums);
+                    project<top, 0, 3, 4, 5, 6, 7>(rows, ahead, sums);
+                    project<top, 0, 3, 0, 3>(rows, ahead, sums);
+                    project<top, 0, 3, 1, 2>(rows, ahead, sums);
+                } else {  // Few features at a time, so that few are computed twice.
+                    project<top, 0, 1, 0, 1, 2, 3>(rows, ahead, sums);
+                    project<top, 0, 1, 4, 5, 6, 7>(rows, ahead, sums);
+                    if constexpr (top > 1) project<top, 2, 2, 0, 1, 2, 3>(rows, ahead, sums);
+                    if constexpr (top > 2) project<top, 2, 2, 4, 5, 6>(rows, ahead, sums);
+                    if constexpr (top > 2) project<top, 3, 3, 0, 1, 2>(rows, ahead, sums);
                 }
             });
         }
@@ -78,7 +81,7 @@ class SectorUnscan {
     }
 
   private:
-    // With their sines: the four parts' symmetric halves, then their other halves, still without x - y.
+    // With their sines: the four parts' symmetric halves, then their other halves, with x - y too.
     struct Weights {
         V halves[8];
     };
@@ -144,6 +147,7 @@ class SectorUnscan {
             };
             for (const SectorPoint* const end = point + (rows.end - rows.begin); point < end; ++point) {
                 const V sin_x = point->sin_x, sin_y = point->sin_y, sines = sin_x * sin_y;
+                const V difference = point->difference;
                 V a[4], b[4] = {};
                 fold_images(0, a);
                 if (Count == 8) fold_images(4, b);
@@ -153,8 +157,10 @@ class SectorUnscan {
                     butterfly(a[1], b[1], sin_y), butterfly(a[2], b[2], sin_x), butterfly(a[3], b[3], sines);
                 }
                 CORF_UNROLL
-                for (int part = 0; part < 4; ++part)
-                    weights->halves[part] = a[part], weights->halves[4 + part] = (Count == 8 ? b : a)[part];
+                for (int part = 0; part < 4; ++part) {
+                    weights->halves[part] = a[part];
+                    weights->halves[4 + part] = (Count == 8 ? b : a)[part] * difference;
+                }
                 ahead.fetch<Count == 8 ? 5 : 1>(), values.next_row(), incoming.next_row(), ++weights;
             }
             total += shares[0] * totals[0] + shares[1] * totals[1];
@@ -164,7 +170,9 @@ class SectorUnscan {
         streams = ahead;
     }
 
-    template <int Top, int... Halves> CORF_NOINLINE void project(Span rows, Streams& streams, V* sums) const {
+    // Adds to the sums of some halves, for the features whose k + j is from `Least` to `Most`.
+    template <int Top, int Least, int Most, int... Halves>
+    CORF_NOINLINE void project(Span rows, Streams& streams, V* sums) const {
         constexpr int N = sizeof...(Halves), kHalves[N] = {Halves...}, Degree = degree(Top, kHalves[0]);
         constexpr int kFirsts[N] = {first_sum(Top, Halves)...};
         V tile[N][4][4];
@@ -172,7 +180,8 @@ class SectorUnscan {
             CORF_UNROLL
             for (int n = 0; n < N; ++n) {
                 const int own = degree(Top, kHalves[n]);
-                if (k + j <= own) visit(n, tile[n][k][j], sums[kFirsts[n] + feature_index(own, k, j)]);
+                if (k + j >= Least && k + j <= std::min(own, Most))
+                    visit(n, tile[n][k][j], sums[kFirsts[n] + feature_index(own, k, j)]);
             }
         };
         CORF_UNROLL
@@ -183,15 +192,16 @@ class SectorUnscan {
         Streams ahead = streams;
         do {
             const V s = point->sum, p = point->product, d = point->difference, q = d * d;
-            V weight[N] = {(Halves < 4 ? weights->halves[Halves] : weights->halves[Halves] * d)...};
             CORF_UNROLL
             for (int k = 0; k <= Degree; ++k) {
                 V feature = k == 1 ? s : k == 2 ? q : s * q;
                 CORF_UNROLL
                 for (int j = 0; j <= Degree - k; ++j) {
                     if (j) feature = k + j == 1 ? p : feature * p;
+                    if (!kManyRegisters) weights = opaque(weights);
                     for_sums(k, j, [&](int n, V& held, V&) CORF_INLINE_LAMBDA {
-                        held += k + j ? weight[n] * feature : weight[n];
+                        const V weight = weights->halves[kHalves[n]];
+                        held += k + j ? weight * feature : weight;
                     });
                 }
             }

@@ -140,7 +140,15 @@ template <int Start, int Step, class V> CORF_INLINE V pick(V a, V b) {
     return shuffle<EvenOrder<Start, Step>>(a, b);
 }
 
-template <class V> CORF_INLINE V reversed(V v) { return pick<kLanes<Lane<V>> - 1, -1>(v, v); }
+template <class V> CORF_INLINE V reversed(V v) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    if constexpr (!kIsDouble<Lane<V>>) {  // On Zen, these two are quicker than one general shuffle.
+        const V halves = _mm256_permute_ps(v, 0b00'01'10'11);
+        return _mm256_permute2f128_ps(halves, halves, 1);
+    }
+#endif
+    return pick<kLanes<Lane<V>> - 1, -1>(v, v);
+}
 
 template <class V, int Shift = kLanes<Lane<V>> / 2, class Combine>
 CORF_INLINE Lane<V> reduce(V v, Combine combine) {
@@ -239,13 +247,25 @@ template <class S, class V> CORF_INLINE void store(S* to, V v, int first, int la
     store_lanes(to, v, first, last);
 }
 
+// Within each `Window` of lanes, the even or the odd runs of `Run` lanes of one vector and then of another.
+template <int Lanes, int Window, int Run, int Odd> struct AlternateOrder {
+    static constexpr int source(int lane) {
+        const int within = (lane % Window / Run * 2 + Odd) * Run + lane % Run;
+        return lane / Window * Window + within % Window + within / Window * Lanes;
+    }
+};
+
 // Adds neighbouring lanes until `Count` vectors fit in one, in order.
 template <int Count, class V> CORF_INLINE V transposed_sums(const V* vectors) {
     if constexpr (Count == 1) {
         return *vectors;
     } else {
         const V a = transposed_sums<Count / 2>(vectors), b = transposed_sums<Count / 2>(vectors + Count / 2);
-        return pick<0, 2>(a, b) + pick<1, 2>(a, b);
+        // Shuffles are cheapest within 16 bytes, or of whole such parts.
+        constexpr int L = kLanes<Lane<V>>, Part = 16 / sizeof(Lane<V>);
+        constexpr int Window = Count <= Part ? Part : L, Run = Count <= Part ? 1 : Part;
+        return shuffle<AlternateOrder<L, Window, Run, 0>>(a, b) +
+               shuffle<AlternateOrder<L, Window, Run, 1>>(a, b);
     }
 }
 

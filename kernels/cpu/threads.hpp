@@ -150,19 +150,9 @@ CORF_NOINLINE inline void for_groups(int threads, Index count, Index size, Work<
                  [&](Index group) { body(share(count, groups, group), enough ? 1 : threads); });
 }
 
-// The same for items that cost no more alone than in a group. The groups shrink toward the end, so that the
-// threads finish together even if one is slower, as it is when its core has other work.
-CORF_NOINLINE inline void for_shrinking_groups(int threads, Index count, Index size, Work<Span, int> body) {
-    if (threads == 1 || count < 3 * Index(threads)) return for_groups(threads, count, size, body);
-    std::vector<Index> bounds{0};
-    while (bounds.back() < count)
-        bounds.push_back(bounds.back() + std::min(size, ceil_div(count - bounds.back(), 2 * threads)));
-    parallel_for(threads, bounds.size() - 1,
-                 [&](Index group) { body({bounds[group], bounds[group + 1]}, 1); });
-}
-
 // The same in two steps, of which only the first gains from large groups. A thread finishes the group that it
-// prepared, in shrinking parts, and in the end takes parts of the others' groups. No thread waits between.
+// prepared, in shrinking parts, and in the end takes parts of the others' groups. So the threads finish
+// together even if one is slower, as it is when its core has other work.
 CORF_NOINLINE inline void for_two_steps(int threads, Index count, Index size, Work<Span, int> prepare,
                                         Work<Span, int> finish) {
     if (threads == 1 || count < 3 * Index(threads))
