@@ -26,7 +26,8 @@ def reconstruction_loss(prediction: TensorLike, target: TensorLike, backend: Bac
     if target.requires_grad and torch.is_grad_enabled():
         raise ValueError("target receives no gradient; detach it")
     real = common_dtype({"prediction": prediction, "target": target})
+    prediction, target = prediction.to(real), target.to(real)
+    if len(shape) == 3:  # Each reshape would be a step of the backward pass.
+        return spectrum_loss(prediction, target, backend)
     rows = (math.prod(shape[:-2]), *shape[-2:])
-    return spectrum_loss(prediction.to(real).reshape(rows), target.to(real).reshape(rows), backend).view(
-        shape[:-2]
-    )
+    return spectrum_loss(prediction.reshape(rows), target.reshape(rows), backend).view(shape[:-2])
