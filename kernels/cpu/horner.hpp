@@ -27,7 +27,7 @@ constexpr std::array<std::array<std::array<double, 7>, 7>, 2> chebyshev() {
 class Monomials : public Lattice<float> {
   public:
     using V = Vec<float>;
-    static constexpr int kSlopeLayers = 0, kRows = 16;
+    static constexpr int kSlopeLayers = 0, kRows = kManyRegisters ? 16 : 32;
     static constexpr bool kFused = true;
 
     static bool serves(const RenderJob& job) {
