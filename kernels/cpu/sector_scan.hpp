@@ -44,6 +44,11 @@ class SectorScan {
     // Before AVX-512, an x86 multiplication can read a whole vector from memory, but cannot spread one
     // number.
     using Coefficient = std::conditional_t<kManyRegisters, float, V>;
+    // `splat`, if `From` is a number and `To` is a vector. Otherwise they are one type.
+    template <class To, class From> static CORF_INLINE To as(From value) {
+        if constexpr (std::is_same_v<To, From>) return value;
+        else return splat(value);
+    }
 
     // The coefficients [part][k][j] of A and B. The feature of k = 0 is (xy)^j alone.
     template <int Top> struct Halves {
@@ -61,10 +66,10 @@ class SectorScan {
                 for (int k = Top; k >= 0; --k) {
                     CORF_UNROLL
                     for (int j = 0; j <= Top - k; ++j) {
-                        a[part][k][j] = (term(j + k, j) + term(j, j + k)) / 2 - Coefficient{};
+                        a[part][k][j] = as<Coefficient>((term(j + k, j) + term(j, j + k)) / 2);
                         if (k + j >= degree(part)) continue;
                         // (x^(k+1) - y^(k+1)) / (x - y) is feature k, plus xy times the same for k - 2.
-                        b[part][k][j] = (term(j + k + 1, j) - term(j, j + k + 1)) / 2 - Coefficient{};
+                        b[part][k][j] = as<Coefficient>((term(j + k + 1, j) - term(j, j + k + 1)) / 2);
                         if (j && k + j + 1 < degree(part)) b[part][k][j] += b[part][k + 2][j - 1];
                     }
                 }
@@ -88,7 +93,7 @@ class SectorScan {
                 for (int part = 0; part < 4; ++part) {
                     const int degree = c.degree(part);
                     if (k + j == 0)
-                        a[part] = c.a[part][0][0] - V{}, b[part] = degree ? c.b[part][0][0] - V{} : V{};
+                        a[part] = as<V>(c.a[part][0][0]), b[part] = degree ? as<V>(c.b[part][0][0]) : V{};
                     if (k + j && k + j <= degree && (j < Top || !part)) a[part] += feature * c.a[part][k][j];
                     if (k + j && k + j < degree) b[part] += feature * c.b[part][k][j];
                 }

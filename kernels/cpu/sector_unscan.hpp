@@ -19,6 +19,7 @@ struct SavedOutputs {
 class SectorUnscan {
     using V = Vec<float>;
     static constexpr int L = kLanes<float>;
+    template <int... Halves> struct Some {};
 
   public:
     // The sums of the symmetric halves of the four parts, then of their other halves, and last Σ G.
@@ -39,15 +40,15 @@ class SectorUnscan {
                                     CORF_INLINE_LAMBDA { weigh<count, fold>(rows, ahead, total); });
             with_constant<3>(top_, [&](auto top) CORF_INLINE_LAMBDA {
                 if constexpr (kManyRegisters) {
-                    project<top, 0, 3, 4, 5, 6, 7>(rows, ahead, sums);
-                    project<top, 0, 3, 0, 3>(rows, ahead, sums);
-                    project<top, 0, 3, 1, 2>(rows, ahead, sums);
+                    project<top, 0, 3>(Some<4, 5, 6, 7>{}, rows, ahead, sums);
+                    project<top, 0, 3>(Some<0, 3>{}, rows, ahead, sums);
+                    project<top, 0, 3>(Some<1, 2>{}, rows, ahead, sums);
                 } else {  // Few features at a time, so that few are computed twice.
-                    project<top, 0, 1, 0, 1, 2, 3>(rows, ahead, sums);
-                    project<top, 0, 1, 4, 5, 6, 7>(rows, ahead, sums);
-                    if constexpr (top > 1) project<top, 2, 2, 0, 1, 2, 3>(rows, ahead, sums);
-                    if constexpr (top > 2) project<top, 2, 2, 4, 5, 6>(rows, ahead, sums);
-                    if constexpr (top > 2) project<top, 3, 3, 0, 1, 2>(rows, ahead, sums);
+                    project<top, 0, 1>(Some<0, 1, 2, 3>{}, rows, ahead, sums);
+                    project<top, 0, 1>(Some<4, 5, 6, 7>{}, rows, ahead, sums);
+                    if constexpr (top > 1) project<top, 2, 2>(Some<0, 1, 2, 3>{}, rows, ahead, sums);
+                    if constexpr (top > 2) project<top, 2, 2>(Some<4, 5, 6>{}, rows, ahead, sums);
+                    if constexpr (top > 2) project<top, 3, 3>(Some<0, 1, 2>{}, rows, ahead, sums);
                 }
             });
         }
@@ -172,7 +173,7 @@ class SectorUnscan {
 
     // Adds to the sums of some halves, for the features whose k + j is from `Least` to `Most`.
     template <int Top, int Least, int Most, int... Halves>
-    CORF_NOINLINE void project(Span rows, Streams& streams, V* sums) const {
+    CORF_NOINLINE void project(Some<Halves...>, Span rows, Streams& streams, V* sums) const {
         constexpr int N = sizeof...(Halves), kHalves[N] = {Halves...}, Degree = degree(Top, kHalves[0]);
         constexpr int kFirsts[N] = {first_sum(Top, Halves)...};
         V tile[N][4][4];
