@@ -11,21 +11,21 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 # Names load on first use, so that `corf-fast --help` does not wait for torch.
 _MODULE_OF = {
     "AdaptedField": "adaptation",
-    "AngularGrid": "geometry",
-    "AntennaArray": "geometry",
+    "AngularGrid": "rendering.geometry",
+    "AntennaArray": "rendering.geometry",
     "Calibration": "adaptation",
     "CoRF": "model",
-    "Pose": "pose",
+    "Pose": "scene.pose",
     "Scene": "scene",
     "adapt": "adaptation",
-    "default_codebook": "beams",
+    "default_codebook": "scoring.beams",
     "load_scene": "formats",
     "make_scene": "formats.measurements",
     "plot_beam_map": "plots",
     "plot_comparison": "plots",
     "plot_spectrum": "plots",
-    "rank_beams": "beams",
-    "reconstruction_loss": "losses",
+    "rank_beams": "scoring.beams",
+    "reconstruction_loss": "rendering.losses",
     "render": "rendering",
     "render_covariance": "rendering",
     "render_snapshot": "rendering",
@@ -38,24 +38,24 @@ if TYPE_CHECKING:
     from corf_fast.adaptation import AdaptedField as AdaptedField
     from corf_fast.adaptation import Calibration as Calibration
     from corf_fast.adaptation import adapt as adapt
-    from corf_fast.beams import default_codebook as default_codebook
-    from corf_fast.beams import rank_beams as rank_beams
     from corf_fast.formats import load_scene as load_scene
     from corf_fast.formats import save_scene as save_scene
     from corf_fast.formats.measurements import make_scene as make_scene
-    from corf_fast.geometry import AngularGrid as AngularGrid
-    from corf_fast.geometry import AntennaArray as AntennaArray
-    from corf_fast.losses import reconstruction_loss as reconstruction_loss
     from corf_fast.model import CoRF as CoRF
     from corf_fast.plots import plot_beam_map as plot_beam_map
     from corf_fast.plots import plot_comparison as plot_comparison
     from corf_fast.plots import plot_spectrum as plot_spectrum
-    from corf_fast.pose import Pose as Pose
     from corf_fast.rendering import render as render
     from corf_fast.rendering import render_covariance as render_covariance
     from corf_fast.rendering import render_snapshot as render_snapshot
     from corf_fast.rendering import render_with_variance as render_with_variance
+    from corf_fast.rendering.geometry import AngularGrid as AngularGrid
+    from corf_fast.rendering.geometry import AntennaArray as AntennaArray
+    from corf_fast.rendering.losses import reconstruction_loss as reconstruction_loss
     from corf_fast.scene import Scene as Scene
+    from corf_fast.scene.pose import Pose as Pose
+    from corf_fast.scoring.beams import default_codebook as default_codebook
+    from corf_fast.scoring.beams import rank_beams as rank_beams
 else:
 
     def __getattr__(name: str) -> Any:

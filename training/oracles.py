@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from corf_fast.lags import LagBasis
 from corf_fast.rendering import render_covariance, render_snapshot
+from corf_fast.rendering.lags import LagBasis
 from corf_fast.scene import Scene
 
 _PHASE_LEVELS = 256

@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 from corf_fast.adaptation.files import array_tensors, damaged, read_array, read_finite
 from corf_fast.atomic import PathLike
 from corf_fast.formats.tensor_file import write_tensors
-from corf_fast.geometry import AntennaArray
 from corf_fast.model import Arrivals, Field
 from corf_fast.rendering import render_covariance
+from corf_fast.rendering.geometry import AntennaArray
 
 VERSION = 1
 _KIND = "calibration"

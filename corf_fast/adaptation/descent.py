@@ -9,9 +9,9 @@ from torch import Tensor
 
 from corf_fast.adaptation.measurements import Batch, Measurements
 from corf_fast.kernels import Backend
-from corf_fast.losses import reconstruction_loss
-from corf_fast.metrics import psnr
 from corf_fast.progress import progress
+from corf_fast.rendering.losses import reconstruction_loss
+from corf_fast.scoring.metrics import psnr
 
 _BATCH = 8
 _SCORED_AT_ONCE = 32

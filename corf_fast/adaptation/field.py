@@ -14,15 +14,15 @@ from corf_fast.adaptation.files import array_tensors, damaged, read_array, read_
 from corf_fast.adaptation.local import LocalCorrection
 from corf_fast.adaptation.power import PowerRefinement
 from corf_fast.adaptation.report import Report
-from corf_fast.arguments import TensorLike
 from corf_fast.atomic import PathLike
 from corf_fast.formats import limits
 from corf_fast.formats.tensor_file import write_tensors
-from corf_fast.geometry import AngularGrid, AntennaArray
 from corf_fast.model import Arrivals, Field
-from corf_fast.pose import Pose
+from corf_fast.rendering.arguments import TensorLike
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import as_positions
-from corf_fast.spectra import batch_size
+from corf_fast.scene.pose import Pose
+from corf_fast.scene.spectra import batch_size
 
 VERSION = 1
 _KIND = "adapted field"

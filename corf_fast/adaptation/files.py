@@ -10,7 +10,7 @@ from torch import Tensor
 from corf_fast.atomic import PathLike
 from corf_fast.formats import limits
 from corf_fast.formats.tensor_file import read_tensors
-from corf_fast.geometry import AntennaArray
+from corf_fast.rendering.geometry import AntennaArray
 
 
 def read_finite(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -11,7 +11,7 @@ from corf_fast.adaptation.kriging import SETTINGS, Kriging
 from corf_fast.adaptation.measurements import rows_in_memory, spread_evenly
 from corf_fast.progress import progress
 from corf_fast.scene import Scene
-from corf_fast.spectra import batch_size
+from corf_fast.scene.spectra import batch_size
 
 MOST_REFERENCES = 8192
 _SAMPLED_CELLS = 384

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from corf_fast.geometry import AngularGrid
 from corf_fast.model import Arrivals, Field
+from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene import Scene
-from corf_fast.spectra import batch_size
+from corf_fast.scene.spectra import batch_size
 
 _COARSE = (30, 120)
 

@@ -12,8 +12,8 @@ from corf_fast.adaptation.measurements import Measurements, split_quarter
 from corf_fast.adaptation.power import POWER_VARIANTS
 from corf_fast.adaptation.report import Report, Unsuitable
 from corf_fast.adaptation.selection import LEAST_REFERENCES, Selection
-from corf_fast.geometry import AntennaArray
 from corf_fast.model import Field
+from corf_fast.rendering.geometry import AntennaArray
 from corf_fast.scene import Scene
 
 _GEOMETRY = Schedule(100)

@@ -18,9 +18,9 @@ from corf_fast.adaptation.local import MOST_REFERENCES, fit_local
 from corf_fast.adaptation.measurements import Measurements, rows_in_memory, spread_evenly
 from corf_fast.adaptation.power import POWER_VARIANTS
 from corf_fast.adaptation.report import Unsuitable
-from corf_fast.metrics import psnr
 from corf_fast.progress import progress
 from corf_fast.scene import Scene
+from corf_fast.scoring.metrics import psnr
 
 LEAST_REFERENCES = 4
 _LEAST_FOR_GRADIENTS = 8

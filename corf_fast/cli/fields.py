@@ -10,17 +10,18 @@ import click
 import torch
 from torch import Tensor
 
-from corf_fast import atomic, baselines
+from corf_fast import atomic
 from corf_fast.adaptation import METHODS, AdaptedField, Calibration, adapt
 from corf_fast.adaptation.methods import receiver_mismatch
-from corf_fast.beams import SpectrumField
 from corf_fast.cli.options import FieldChoice
 from corf_fast.cli.output import counted, echo_notes
 from corf_fast.formats import load_scene
-from corf_fast.inspection import placement_doubts
-from corf_fast.metrics import score_predictor
+from corf_fast.inspection.checks import placement_doubts
 from corf_fast.model import CoRF
 from corf_fast.scene import Scene
+from corf_fast.scoring import baselines
+from corf_fast.scoring.beams import SpectrumField
+from corf_fast.scoring.metrics import score_predictor
 
 FEED_FORWARD = "CoRF, feed-forward"
 _FAR_RATIO = 10

@@ -24,7 +24,7 @@ def command(scene_path: Path, out: Path, no_picture: bool, overwrite: bool) -> N
     another quaternion order, an inverted rotation, the other phase sign or other units fit clearly better.
     """
     from corf_fast.formats import load_scene
-    from corf_fast.inspection import inspect_scene
+    from corf_fast.inspection.checks import inspect_scene
 
     overwrite = overwrite or is_signed(out, _SIGNATURE)
     if not no_picture:

@@ -11,7 +11,7 @@ from corf_fast.cli.output import check_picture, echo_notes, save_picture
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from corf_fast.geometry import AngularGrid
+    from corf_fast.rendering.geometry import AngularGrid
 
 _out_option = click.option("--out", type=PATH, required=True, help="The picture: .png, .pdf, .svg or .jpg.")
 _polar_option = click.option("--polar", is_flag=True, help="Draw discs, with the boresight at the centre.")
@@ -25,11 +25,11 @@ def command() -> None:
 def _read_spectrum(source: Path, row: int) -> tuple["Tensor", "AngularGrid"]:
     import torch
 
-    from corf_fast import conventions
     from corf_fast.formats import load_scene
     from corf_fast.formats.images import read_picture
     from corf_fast.formats.predictions import read_prediction
-    from corf_fast.geometry import AngularGrid
+    from corf_fast.inspection import conventions
+    from corf_fast.rendering.geometry import AngularGrid
 
     if source.suffix.lower() == ".npz":
         return read_prediction(source, row)

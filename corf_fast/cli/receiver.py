@@ -13,8 +13,8 @@ from corf_fast.formats.positions import read_positions
 from corf_fast.formats.text import parse_frequency
 
 if TYPE_CHECKING:
-    from corf_fast.geometry import AntennaArray
-    from corf_fast.pose import Pose
+    from corf_fast.rendering.geometry import AntennaArray
+    from corf_fast.scene.pose import Pose
 
 _DEFAULT_SPACING_M = 0.16
 
@@ -37,7 +37,7 @@ class ReceiverChoice:
             raise click.UsageError("give the array's position with --receiver X,Y,Z")
         if sum(way is not None for way in (self.quaternion, self.rotation, self.look_at)) != 1:
             raise click.UsageError("give exactly one of --quaternion, --rotation and --look-at")
-        from corf_fast.pose import Pose
+        from corf_fast.scene.pose import Pose
 
         if self.rotation:
             return Pose(self.position, [self.rotation[:3], self.rotation[3:6], self.rotation[6:]])
@@ -48,7 +48,7 @@ class ReceiverChoice:
     def array(self) -> "AntennaArray":
         """The elements and the carrier."""
         frequency = parse_frequency(self.frequency)
-        from corf_fast.geometry import AntennaArray
+        from corf_fast.rendering.geometry import AntennaArray
 
         if sides := re.fullmatch(r"([0-9]{1,9})[x×]([0-9]{1,9})", self.layout.lower()):
             nx, ny = map(int, sides.groups())

@@ -12,7 +12,7 @@ from corf_fast.formats.gateway import gateway_text
 from corf_fast.formats.images import write_picture
 from corf_fast.progress import progress_in_batches
 from corf_fast.scene import Scene
-from corf_fast.spectra import batch_size
+from corf_fast.scene.spectra import batch_size
 
 
 def write_folder(scene: Scene, folder: Path, bits: int) -> None:

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from corf_fast import conventions
 from corf_fast.formats.gateway import Gateway, read_gateway
 from corf_fast.formats.images import Pictures, list_pictures, read_levels, read_picture
 from corf_fast.formats.index_files import read_index
 from corf_fast.formats.pairing import pair_rows
 from corf_fast.formats.positions import Positions, read_positions
-from corf_fast.geometry import AngularGrid, AntennaArray
+from corf_fast.inspection import conventions
 from corf_fast.progress import progress_in_batches
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import Pose, PositionError, Scene, as_positions
-from corf_fast.spectra import Spectra
+from corf_fast.scene.spectra import Spectra
 
 GATEWAY_FILE = "gateway_info.yml"
 POSITIONS_FILE = "tx_pos.csv"

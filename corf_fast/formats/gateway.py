@@ -13,8 +13,8 @@ import yaml
 from corf_fast.formats import limits
 from corf_fast.formats.settings import Setting, read_settings
 from corf_fast.formats.text import METRES_PER_UNIT, length_unit, parse_frequency, quoted
-from corf_fast.geometry import AngularGrid, AntennaArray
-from corf_fast.pose import Pose
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
+from corf_fast.scene.pose import Pose
 
 VERSION = 1
 _POSE_KEYS = ("orientation", "rotation", "look_at")

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from corf_fast.conventions import check_spacing
 from corf_fast.formats import limits
 from corf_fast.formats.folder import checked_positions
 from corf_fast.formats.pairing import pair_samples
 from corf_fast.formats.positions import read_positions
 from corf_fast.formats.samples import SIGNS, Samples, read_samples, to_channels
-from corf_fast.geometry import AngularGrid, AntennaArray
+from corf_fast.inspection.conventions import check_spacing
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import Pose, Scene, as_positions
 
 # In standard errors of the mean gain. Below it the other sign's lead could be chance.

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from corf_fast import atomic
 from corf_fast.formats import limits
-from corf_fast.geometry import AngularGrid
 from corf_fast.progress import progress_in_batches
-from corf_fast.spectra import batch_size
+from corf_fast.rendering.geometry import AngularGrid
+from corf_fast.scene.spectra import batch_size
 
 VERSION = 1
 _MAX_AXIS_BYTES = 8 * limits.MAX_PIXELS + 2**10

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 
 from corf_fast import atomic
-from corf_fast.arguments import as_tensor
 from corf_fast.formats import SCENE_SUFFIX, limits
 from corf_fast.formats.tensor_file import read_tensors, write_tensors
-from corf_fast.geometry import AngularGrid, AntennaArray
+from corf_fast.rendering.arguments import as_tensor
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import SPLITS, Pose, Scene
-from corf_fast.spectra import ChannelSpectra
+from corf_fast.scene.spectra import ChannelSpectra
 
 VERSION = 1
 _KIND = "scene"

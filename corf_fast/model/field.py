@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from corf_fast.arguments import TensorLike
-from corf_fast.geometry import AngularGrid, AntennaArray
 from corf_fast.kernels import Backend
 from corf_fast.model.frame import Frame
 from corf_fast.model.heads import Layers, RoomPowers, RoomUncertainty
 from corf_fast.model.learned_renderer import render_learned
-from corf_fast.pose import Pose
 from corf_fast.rendering import render_mixture
+from corf_fast.rendering.arguments import TensorLike
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import as_positions
-from corf_fast.spectra import batch_size
+from corf_fast.scene.pose import Pose
+from corf_fast.scene.spectra import batch_size
 
 
 class Arrivals(NamedTuple):

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
-from corf_fast.geometry import AngularGrid
 from corf_fast.model.heads import Layers
 from corf_fast.model.projection import cell_centres, sample_image
+from corf_fast.rendering.geometry import AngularGrid
 
 _SIDE = 24
 _CHANNELS = (1, 8, 8, 8, 8, 1)

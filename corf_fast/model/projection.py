@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from corf_fast.geometry import AngularGrid
 from corf_fast.model.config import ModelConfig
 from corf_fast.model.frame import Frame
 from corf_fast.progress import progress_in_batches
+from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene import Scene
 
 _READ_BATCH = 64

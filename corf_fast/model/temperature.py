@@ -11,7 +11,7 @@ from torch import Tensor
 
 from corf_fast.model.field import Field
 from corf_fast.scene import Scene
-from corf_fast.spectra import batch_size
+from corf_fast.scene.spectra import batch_size
 
 _PRIOR_REFERENCES = 2  # The trained temperature counts as this many, since one error varies about threefold.
 

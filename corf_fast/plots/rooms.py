@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
-from corf_fast import beams
-from corf_fast.conventions import spread_rows
-from corf_fast.inspection import Inspection
+from corf_fast.inspection.checks import Inspection
+from corf_fast.inspection.conventions import spread_rows
 from corf_fast.plots.spectra import draw_spectrum, mark_direction, plot_comparison
 from corf_fast.progress import progress_in_batches
 from corf_fast.scene import MIN_RANGE_M, Pose, Scene
-from corf_fast.spectra import batch_size
+from corf_fast.scene.spectra import batch_size
+from corf_fast.scoring import beams
 
 _MAP_CELLS = 48
 _MAX_DOTS = 5000

@@ -11,9 +11,9 @@ from matplotlib.projections.polar import PolarAxes
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from torch import Tensor
 
-from corf_fast.arguments import TensorLike, real_tensor
-from corf_fast.geometry import AngularGrid
-from corf_fast.metrics import psnr
+from corf_fast.rendering.arguments import TensorLike, real_tensor
+from corf_fast.rendering.geometry import AngularGrid
+from corf_fast.scoring.metrics import psnr
 
 _MAX_COMPARED = 32
 

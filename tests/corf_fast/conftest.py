@@ -6,9 +6,9 @@ from click.testing import CliRunner
 
 from corf_fast.cli import main
 from corf_fast.formats import save_scene
-from corf_fast.geometry import AngularGrid, AntennaArray
-from corf_fast.pose import Pose
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import Scene
+from corf_fast.scene.pose import Pose
 
 
 @pytest.fixture(scope="session")

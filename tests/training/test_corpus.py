@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 
-from corf_fast.baselines import direct_path
 from corf_fast.formats.scene_file import write_scene_file
-from corf_fast.geometry import AntennaArray
-from corf_fast.lags import LagBasis
-from corf_fast.metrics import psnr
-from corf_fast.pose import Pose
 from corf_fast.rendering import render, render_snapshot
+from corf_fast.rendering.geometry import AntennaArray
+from corf_fast.rendering.lags import LagBasis
+from corf_fast.scene.pose import Pose
+from corf_fast.scoring.baselines import direct_path
+from corf_fast.scoring.metrics import psnr
 from corf_fast.training.corpus import FOLDS, MATERIAL_SHIFTS, OTHER_ARRAYS, ROOMS, Corpus, held_out_rooms
 from corf_fast.training.oracles import Oracles, pack_oracles
 from corf_fast.training.simulation.measurement import split_scene

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from corf_fast.adaptation import Calibration, adapt
-from corf_fast.spectra import ChannelSpectra
+from corf_fast.scene.spectra import ChannelSpectra
 from corf_fast.training.corpus import OTHER_ARRAYS
 from corf_fast.training.evaluation.accuracy import Means, averaged
 from corf_fast.training.evaluation.experiment import VARIANT_FOLDS, Case, Experiment

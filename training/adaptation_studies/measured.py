@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from corf_fast.adaptation import adapt
-from corf_fast.baselines import direct_path, nearest_reference
 from corf_fast.formats import load_scene
-from corf_fast.metrics import Scores, score_predictor
 from corf_fast.model import CoRF
 from corf_fast.progress import progress
 from corf_fast.scene import Scene
+from corf_fast.scoring.baselines import direct_path, nearest_reference
+from corf_fast.scoring.metrics import Scores, score_predictor
 from corf_fast.training.adaptation_studies.interpolators import gaussian_process, inverse_distance
 from corf_fast.training.adaptation_studies.rooms import AUTO
 from corf_fast.training.evaluation.accuracy import DECIMALS, PSNR, SSIM, means_of, score_table

@@ -9,8 +9,8 @@ from scipy.stats import spearmanr
 
 from corf_fast.adaptation import AdaptedField, adapt
 from corf_fast.adaptation.coherent.fitting import fit_box
-from corf_fast.metrics import Scores
 from corf_fast.scene import Scene
+from corf_fast.scoring.metrics import Scores
 from corf_fast.training.evaluation.accuracy import PSNR, SSIM, Means, averaged, means_of, score_table
 from corf_fast.training.evaluation.experiment import HELD_OUT_FOLDS, Case, Experiment
 from corf_fast.training.evaluation.reliability import coverage

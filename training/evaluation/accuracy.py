@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean, stdev
 
 from corf_fast.adaptation import adapt
-from corf_fast.metrics import Scores
+from corf_fast.scoring.metrics import Scores
 from corf_fast.training.corpus import FOLDS, MATERIAL_SHIFTS, ROOMS
 from corf_fast.training.evaluation.experiment import (
     CATEGORY_FOLDS,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from corf_fast import beams
+from corf_fast.scoring import beams
 from corf_fast.training.evaluation.accuracy import Means
 from corf_fast.training.evaluation.experiment import HELD_OUT_FOLDS, Case, Experiment
 from corf_fast.training.evaluation.report import Report, Table

@@ -6,10 +6,10 @@ from functools import cache
 from pathlib import Path
 
 from corf_fast.adaptation import METHODS
-from corf_fast.metrics import Scores
 from corf_fast.model import CoRF, Field
 from corf_fast.progress import progress
 from corf_fast.scene import Scene
+from corf_fast.scoring.metrics import Scores
 from corf_fast.training.corpus import FOLDS, ROOMS, Corpus, CorpusRoom
 from corf_fast.training.evaluation.models import Models
 from corf_fast.training.evaluation.trial import MODEL, Trial

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d, cosine_similarity
 
-from corf_fast.metrics import angle_between, peak_directions
+from corf_fast.scoring.metrics import angle_between, peak_directions
 from corf_fast.training.evaluation.accuracy import Means, averaged
 from corf_fast.training.evaluation.experiment import HELD_OUT_FOLDS, Case, Experiment
 from corf_fast.training.evaluation.report import Report, Table

@@ -6,11 +6,11 @@ from statistics import fmean
 import numpy as np
 import torch
 
-from corf_fast.baselines import nearest_reference
 from corf_fast.model import Field
 from corf_fast.model.frame import Frame
 from corf_fast.model.projection import reference_images
 from corf_fast.scene import Scene
+from corf_fast.scoring.baselines import nearest_reference
 from corf_fast.training.corpus import ROOMS
 from corf_fast.training.evaluation.accuracy import PSNR, Means, averaged, means_of, score_table
 from corf_fast.training.evaluation.experiment import HELD_OUT_FOLDS, Case, Experiment

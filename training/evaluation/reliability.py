@@ -7,8 +7,8 @@ import torch
 from scipy.stats import spearmanr
 from torch import Tensor
 
-from corf_fast.metrics import Scores
-from corf_fast.spectra import batch_size
+from corf_fast.scene.spectra import batch_size
+from corf_fast.scoring.metrics import Scores
 from corf_fast.training.evaluation.accuracy import NMSE, SSIM, Means, averaged
 from corf_fast.training.evaluation.experiment import HELD_OUT_FOLDS, Case, Experiment
 from corf_fast.training.evaluation.report import Report, Table

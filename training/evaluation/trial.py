@@ -8,10 +8,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from corf_fast.baselines import direct_path, nearest_reference
-from corf_fast.metrics import Scores, psnr, score
 from corf_fast.scene import Scene
-from corf_fast.spectra import batch_size
+from corf_fast.scene.spectra import batch_size
+from corf_fast.scoring.baselines import direct_path, nearest_reference
+from corf_fast.scoring.metrics import Scores, psnr, score
 from corf_fast.training.corpus import CorpusRoom
 
 DIRECT = "Direct path alone"

@@ -8,9 +8,9 @@ from typing import Any
 
 from corf_fast.formats import SCENE_SUFFIX
 from corf_fast.formats.scene_file import write_scene_file
-from corf_fast.geometry import AntennaArray
-from corf_fast.lags import LagBasis
 from corf_fast.progress import progress
+from corf_fast.rendering.geometry import AntennaArray
+from corf_fast.rendering.lags import LagBasis
 from corf_fast.scene import Pose
 from corf_fast.training import corpus
 from corf_fast.training.oracles import pack_oracles

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from corf_fast.geometry import AntennaArray
 from corf_fast.progress import progress
+from corf_fast.rendering.geometry import AntennaArray
 from corf_fast.scene import Pose
 from corf_fast.training.simulation.measurement import array_channels
 from corf_fast.training.simulation.recipes import Recipe

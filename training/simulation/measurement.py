@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from corf_fast.geometry import AntennaArray
+from corf_fast.rendering.geometry import AntennaArray
 from corf_fast.scene import SPLITS, Pose, Scene
 from corf_fast.training.simulation.paths import Paths
 

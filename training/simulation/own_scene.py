@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from corf_fast.geometry import AntennaArray
 from corf_fast.progress import progress
+from corf_fast.rendering.geometry import AntennaArray
 from corf_fast.scene import Pose, Scene, as_positions
 from corf_fast.training.simulation.engine import rt
 from corf_fast.training.simulation.measurement import array_channels, split_scene, with_noise

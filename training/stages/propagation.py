@@ -13,10 +13,10 @@ from torch.nn.functional import mse_loss
 from torch.profiler import record_function
 
 from corf_fast.kernels import Backend
-from corf_fast.losses import reconstruction_loss
-from corf_fast.metrics import nmse
 from corf_fast.model import Arrivals, CoRF, Field
 from corf_fast.model.frame import Frame
+from corf_fast.rendering.losses import reconstruction_loss
+from corf_fast.scoring.metrics import nmse
 from corf_fast.training.config import TrainingConfig
 from corf_fast.training.processes import Processes
 from corf_fast.training.stages.rooms import TrainingRoom

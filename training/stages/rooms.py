@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from corf_fast.geometry import AngularGrid
 from corf_fast.model.frame import Frame
 from corf_fast.model.learned_renderer import min_max_normalised
 from corf_fast.model.projection import reference_images
+from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene import Scene
-from corf_fast.spectra import ChannelSpectra
+from corf_fast.scene.spectra import ChannelSpectra
 from corf_fast.training.config import TrainingConfig
 
 _VALIDATION_SHARE = 0.1

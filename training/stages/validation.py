@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import torch
 
-from corf_fast.baselines import direct_path
 from corf_fast.kernels import Backend
-from corf_fast.metrics import psnr
 from corf_fast.model import CoRF
 from corf_fast.model.network import evenly_spread
 from corf_fast.scene import Scene
-from corf_fast.spectra import batch_size
+from corf_fast.scene.spectra import batch_size
+from corf_fast.scoring.baselines import direct_path
+from corf_fast.scoring.metrics import psnr
 from corf_fast.training.config import TrainingConfig
 from corf_fast.training.processes import Processes
 from corf_fast.training.stages.propagation import spectrum_losses

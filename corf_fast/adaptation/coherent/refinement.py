@@ -14,8 +14,8 @@ from corf_fast.adaptation.coherent.likelihood import clutter_amplitude
 from corf_fast.adaptation.coherent.posterior import ORDER
 from corf_fast.adaptation.coherent.reflection import principal_curves
 from corf_fast.model import Arrivals, Field
-from corf_fast.pose import Pose
 from corf_fast.rendering import render_mixture
+from corf_fast.scene.pose import Pose
 
 # Chosen on the validation rows of rooms that are in no reported figure.
 # Scattered power adds less to an expected amplitude than to an expected power, and raises the peak.

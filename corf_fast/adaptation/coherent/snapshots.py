@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from corf_fast.adaptation.coherent.images import phasor
-from corf_fast.geometry import AngularGrid, AntennaArray
-from corf_fast.lags import LagBasis
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
+from corf_fast.rendering.lags import LagBasis
 
 _STARTS = 4
 _ATTEMPTS = 6

@@ -10,9 +10,9 @@ import torch
 from corf_fast import AngularGrid, AntennaArray, CoRF, adapt
 from corf_fast.adaptation.descent import Schedule
 from corf_fast.adaptation.power import POWER_VARIANTS
-from corf_fast.metrics import psnr
 from corf_fast.model import ModelConfig
 from corf_fast.scene import Pose, Scene
+from corf_fast.scoring.metrics import psnr
 
 SIZE = torch.tensor([6.0, 4.5, 2.8], dtype=torch.float64)
 RECEIVER = torch.tensor([0.45, 1.9, 1.6], dtype=torch.float64)

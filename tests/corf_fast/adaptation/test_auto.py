@@ -7,10 +7,10 @@ from scipy.stats import spearmanr
 
 from corf_fast import AngularGrid, AntennaArray, CoRF, adapt, load_scene
 from corf_fast.adaptation import METHODS, Calibration
-from corf_fast.baselines import direct_path
-from corf_fast.metrics import score_predictor
 from corf_fast.scene import Pose
-from corf_fast.spectra import DenseSpectra
+from corf_fast.scene.spectra import DenseSpectra
+from corf_fast.scoring.baselines import direct_path
+from corf_fast.scoring.metrics import score_predictor
 
 
 def test_finds_the_planes_of_a_turned_room(automatic):

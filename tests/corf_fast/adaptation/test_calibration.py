@@ -6,7 +6,7 @@ import torch
 
 from corf_fast import AntennaArray, adapt, render_covariance
 from corf_fast.adaptation import Calibration
-from corf_fast.spectra import ChannelSpectra
+from corf_fast.scene.spectra import ChannelSpectra
 
 
 def _wrong(array, order):

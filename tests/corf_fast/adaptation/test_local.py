@@ -4,7 +4,7 @@ import torch
 
 from corf_fast import adapt
 from corf_fast.adaptation.kriging import SETTINGS, Kriging
-from corf_fast.baselines import nearest_reference
+from corf_fast.scoring.baselines import nearest_reference
 
 
 def test_beats_the_nearest_reference_on_a_dense_patch(interpolated, patch, held_out_psnr):

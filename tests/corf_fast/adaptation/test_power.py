@@ -5,7 +5,7 @@ import torch
 
 from corf_fast import adapt
 from corf_fast.adaptation.power import POWER_VARIANTS, PowerRefinement
-from corf_fast.spectra import DenseSpectra
+from corf_fast.scene.spectra import DenseSpectra
 
 pytestmark = pytest.mark.usefixtures("brief_fits")
 

@@ -11,9 +11,10 @@ import pytest
 import torch
 from PIL import Image
 
-from corf_fast import CoRF, load_scene, metrics
+from corf_fast import CoRF, load_scene
 from corf_fast.adaptation import METHODS
 from corf_fast.formats import save_scene
+from corf_fast.scoring import metrics
 
 QUERIES = [[2.0, 2.5, 1.0], [4.0, 3.0, 1.5], [3.0, 1.5, 0.5]]
 

@@ -7,7 +7,8 @@ import pytest
 import torch
 from PIL import Image
 
-from corf_fast import AntennaArray, baselines, load_scene
+from corf_fast import AntennaArray, load_scene
+from corf_fast.scoring import baselines
 
 
 @pytest.mark.parametrize("way", ["--quaternion", "--rotation", "--look-at"])

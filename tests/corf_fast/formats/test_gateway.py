@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from corf_fast.formats.gateway import gateway_text, read_gateway
-from corf_fast.geometry import AngularGrid, AntennaArray
-from corf_fast.pose import Pose
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
+from corf_fast.scene.pose import Pose
 
 CLEAN = "gateway1:\n  position: [1.5, 2, 0.25]\n  orientation: [0.5, 0.5, 0.5, 0.5]\n"
 LOOKING_ALONG_X = [[0, 0, 1], [1, 0, 0], [0, 1, 0]]

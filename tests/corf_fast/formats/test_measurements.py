@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from corf_fast.formats.measurements import make_scene
-from corf_fast.geometry import AntennaArray
+from corf_fast.rendering.geometry import AntennaArray
 
 ELEMENTS = range(16)
 

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import torch
 
-from corf_fast import baselines, load_scene
+from corf_fast import load_scene
 from corf_fast.formats import save_scene
 from corf_fast.formats.predictions import read_prediction, write_predictions
 from corf_fast.formats.scene_file import read_extras, write_scene_file
 from corf_fast.formats.tensor_file import read_tensors, write_tensors
+from corf_fast.scoring import baselines
 
 DATA = Path(__file__).parent / "data"
 

@@ -10,10 +10,10 @@ from scipy.spatial.transform import Rotation
 from torch.testing import assert_close
 
 from corf_fast import AngularGrid, AntennaArray, CoRF
-from corf_fast.baselines import direct_path
-from corf_fast.metrics import angle_error, psnr
 from corf_fast.model import encoder
 from corf_fast.scene import Pose
+from corf_fast.scoring.baselines import direct_path
+from corf_fast.scoring.metrics import angle_error, psnr
 
 QUERIES = slice(30, 40)
 

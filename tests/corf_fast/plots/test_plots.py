@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from corf_fast import AngularGrid, baselines
+from corf_fast import AngularGrid
 from corf_fast.plots import plot_beam_map, plot_comparison, plot_spectrum
+from corf_fast.scoring import baselines
 
 
 def drawn(axes):

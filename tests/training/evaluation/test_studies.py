@@ -5,9 +5,9 @@ from dataclasses import replace
 import pytest
 import torch
 
-from corf_fast.baselines import direct_path, nearest_reference
-from corf_fast.metrics import psnr, score_predictor
 from corf_fast.model import CoRF
+from corf_fast.scoring.baselines import direct_path, nearest_reference
+from corf_fast.scoring.metrics import psnr, score_predictor
 from corf_fast.training.evaluation import accuracy, beam_search, localisation, references, reliability
 from corf_fast.training.evaluation.accuracy import PSNR, PSNR_GAIN, SPREAD
 from corf_fast.training.evaluation.experiment import Experiment, Settings

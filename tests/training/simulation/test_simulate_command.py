@@ -9,10 +9,10 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from corf_fast.baselines import direct_path
 from corf_fast.cli import main
 from corf_fast.formats import load_scene
-from corf_fast.metrics import angle_error
+from corf_fast.scoring.baselines import direct_path
+from corf_fast.scoring.metrics import angle_error
 from corf_fast.training.corpus import Corpus
 
 COMMITTED = Path(__file__).parents[3] / "corpus"

@@ -6,10 +6,10 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
-from corf_fast.geometry import AngularGrid, AntennaArray
-from corf_fast.metrics import angle_between, peak_directions
-from corf_fast.pose import Pose
 from corf_fast.rendering import render_snapshot
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
+from corf_fast.scene.pose import Pose
+from corf_fast.scoring.metrics import angle_between, peak_directions
 from corf_fast.training.simulation.measurement import array_channels
 from corf_fast.training.simulation.recipes import Recipe
 from corf_fast.training.simulation.room import Slab, aimed, level

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from corf_fast import CoRF, reconstruction_loss
 from corf_fast.model import Field
-from corf_fast.spectra import DenseSpectra
+from corf_fast.scene.spectra import DenseSpectra
 from corf_fast.training.processes import Processes
 from corf_fast.training.stages.contrastive import supervised_contrastive_loss
 from corf_fast.training.stages.propagation import (

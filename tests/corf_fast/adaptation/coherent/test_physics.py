@@ -8,7 +8,7 @@ from corf_fast import AntennaArray, adapt
 from corf_fast.adaptation.coherent.images import GEOMETRY, PARAMETERS, Aperture, Box, Paths, images_of
 from corf_fast.adaptation.coherent.reflection import slab
 from corf_fast.adaptation.coherent.snapshots import recover_twins
-from corf_fast.baselines import direct_path
+from corf_fast.scoring.baselines import direct_path
 
 
 @pytest.mark.parametrize("shape", [(4, 4), (3, 3)])

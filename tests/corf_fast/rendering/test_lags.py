@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from corf_fast import AngularGrid, AntennaArray, render_covariance
-from corf_fast.lags import LagBasis, count_terms
+from corf_fast.rendering.lags import LagBasis, count_terms
 
 GRID = AngularGrid(range(0, 90, 3), range(0, 360, 5))
 SCATTERED = AntennaArray([[0, 0, 0], [0.2, 0, 0.05], [0.03, 0.21, 0], [0.3, 0.33, 0.12]], 920e6)

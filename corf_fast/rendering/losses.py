@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from corf_fast.arguments import TensorLike, common_dtype, real_tensor
 from corf_fast.kernels import Backend, spectrum_loss
+from corf_fast.rendering.arguments import TensorLike, common_dtype, real_tensor
 
 
 def reconstruction_loss(prediction: TensorLike, target: TensorLike, backend: Backend = "auto") -> Tensor:

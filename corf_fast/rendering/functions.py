@@ -17,11 +17,11 @@ import math
 import torch
 from torch import Tensor
 
-from corf_fast.arguments import TensorLike, common_dtype, complex_tensor, real_tensor
-from corf_fast.geometry import AngularGrid, AntennaArray
 from corf_fast.kernels import Backend, RenderJob, render_job, render_plain
 from corf_fast.kernels.operators import watched
-from corf_fast.scan import DEFAULT_ARRAY, DEFAULT_GRID, Scan, plain_scan, prepare
+from corf_fast.rendering.arguments import TensorLike, common_dtype, complex_tensor, real_tensor
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
+from corf_fast.rendering.scan import DEFAULT_ARRAY, DEFAULT_GRID, Scan, plain_scan, prepare
 
 Grid = AngularGrid | TensorLike | None
 

@@ -3,8 +3,9 @@ from dataclasses import replace
 import pytest
 import torch
 
-from corf_fast import baselines, render_snapshot
+from corf_fast import render_snapshot
 from corf_fast.scene import Scene, as_positions
+from corf_fast.scoring import baselines
 
 
 def test_spectra_are_indexed_like_a_tensor(lab):

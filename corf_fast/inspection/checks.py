@@ -9,13 +9,13 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from corf_fast import conventions
-from corf_fast.conventions import Convention
 from corf_fast.formats.text import METRES_PER_UNIT
-from corf_fast.geometry import AngularGrid, AntennaArray
-from corf_fast.metrics import angle_between, peak_directions
+from corf_fast.inspection import conventions
+from corf_fast.inspection.conventions import Convention
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import Pose, Scene
-from corf_fast.spectra import ChannelSpectra, batch_size
+from corf_fast.scene.spectra import ChannelSpectra, batch_size
+from corf_fast.scoring.metrics import angle_between, peak_directions
 
 _PEAK_SAMPLE = 512
 _MIN_MEASUREMENTS = 5

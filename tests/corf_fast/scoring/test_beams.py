@@ -3,7 +3,8 @@ from itertools import combinations_with_replacement
 import pytest
 import torch
 
-from corf_fast import AngularGrid, baselines, beams
+from corf_fast import AngularGrid
+from corf_fast.scoring import baselines, beams
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from corf_fast.geometry import AngularGrid, AntennaArray
 from corf_fast.rendering import render_covariance, render_snapshot
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 
 Index = int | slice | Sequence[int] | Tensor | np.ndarray
 

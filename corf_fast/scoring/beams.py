@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from corf_fast.geometry import AngularGrid
-from corf_fast.spectra import batch_size
+from corf_fast.rendering.geometry import AngularGrid
+from corf_fast.scene.spectra import batch_size
 
 # A beam further than this from every cell is in a part of the sphere that the grid does not cover.
 _MAX_GAP_DEG = 10.0

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from corf_fast.arguments import TensorLike, as_tensor
 from corf_fast.kernels import reference
 from corf_fast.kernels.operators import watched
-from corf_fast.lattice import find_lattice
+from corf_fast.rendering.arguments import TensorLike, as_tensor
+from corf_fast.rendering.lattice import find_lattice
 
 SPEED_OF_LIGHT = 299_792_458.0
 

@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from corf_fast import AngularGrid, AntennaArray, load_scene
-from corf_fast.inspection import inspect_scene
-from corf_fast.pose import Pose
+from corf_fast.inspection.checks import inspect_scene
 from corf_fast.scene import Scene
-from corf_fast.spectra import DenseSpectra
+from corf_fast.scene.pose import Pose
+from corf_fast.scene.spectra import DenseSpectra
 
 
 def with_channels(lab, channels, spacing=0.16):

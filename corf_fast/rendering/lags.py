@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from corf_fast.geometry import AngularGrid, AntennaArray
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 
 # Differences within this many wavelengths of each other are one lag.
 _LAG_RESOLUTION = 1e-4

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from corf_fast.geometry import AngularGrid, AntennaArray
-from corf_fast.lags import LagBasis, count_terms
-from corf_fast.metrics import psnr
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
+from corf_fast.rendering.lags import LagBasis, count_terms
+from corf_fast.scoring.metrics import psnr
 
 # The released NeRF² files have the first; their paper and CoRF's state the second.
 KNOWN_FREQUENCIES = (920e6, 915e6)

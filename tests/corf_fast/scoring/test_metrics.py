@@ -4,7 +4,8 @@ import pytest
 import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from corf_fast import AngularGrid, baselines, load_scene, metrics
+from corf_fast import AngularGrid, load_scene
+from corf_fast.scoring import baselines, metrics
 
 
 def test_scores_are_scikit_images(lab):

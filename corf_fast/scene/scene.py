@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from corf_fast.arguments import as_tensor
-from corf_fast.geometry import AngularGrid, AntennaArray
-from corf_fast.pose import Pose
-from corf_fast.spectra import ChannelSpectra, DenseSpectra, PredictedSpectra, Spectra
+from corf_fast.rendering.arguments import as_tensor
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
+from corf_fast.scene.pose import Pose
+from corf_fast.scene.spectra import ChannelSpectra, DenseSpectra, PredictedSpectra, Spectra
 
 __all__ = ["Pose", "PositionError", "Scene", "as_positions"]
 

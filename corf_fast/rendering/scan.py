@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from corf_fast.arguments import TensorLike, as_tensor, real_tensor
-from corf_fast.geometry import AngularGrid, AntennaArray
 from corf_fast.kernels import PlainScan
 from corf_fast.kernels.operators import watched
+from corf_fast.rendering.arguments import TensorLike, as_tensor, real_tensor
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 
 DEFAULT_ARRAY = AntennaArray.rectangular()
 DEFAULT_GRID = AngularGrid()

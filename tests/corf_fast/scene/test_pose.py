@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from corf_fast.pose import Pose
+from corf_fast.scene.pose import Pose
 
 
 def test_three_descriptions_of_one_pose():

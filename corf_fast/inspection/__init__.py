@@ -1,0 +1,1 @@
+"""Checking a scene against physics, and finding the slips in its description."""

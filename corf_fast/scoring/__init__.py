@@ -1,0 +1,1 @@
+"""Judging predictions: picture and angle scores, beam rankings, and the yardsticks to read them against."""
