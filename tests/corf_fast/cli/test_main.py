@@ -69,8 +69,9 @@ def test_a_signal_leaves_no_output(run_cli, lab_folder, monkeypatch, name):
 @pytest.mark.parametrize(
     "command", ["export lab --out full", "synthesize lab --at lab/tx_pos.csv --adapt none --out full.npz"]
 )
-def test_a_write_that_runs_out_of_room_leaves_no_output(run_cli, lab_folder, command):
+def test_a_write_that_runs_out_of_room_leaves_no_output(run_cli, lab_folder, command, monkeypatch):
     resource = pytest.importorskip("resource")
+    monkeypatch.setattr("sys.dont_write_bytecode", True)  # The limit would cut cached bytecode short too.
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))
     try:
