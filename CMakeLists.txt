@@ -22,6 +22,7 @@ find_package(pybind11 CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 add_library(settings INTERFACE)
+target_include_directories(settings INTERFACE kernels/cpu)
 target_link_libraries(settings INTERFACE Threads::Threads)
 # Never -ffast-math: the kernels rely on NaN and on exact rounding.
 target_compile_options(settings INTERFACE -Wall -Wextra -Wno-psabi -fno-math-errno -ffp-contract=fast)
@@ -42,7 +43,7 @@ if(CORF_SANITIZE)
 endif()
 
 # Link-time optimisation, one of the extras, could move code between instruction sets.
-pybind11_add_module(_native NO_EXTRAS kernels/cpu/module.cpp)
+pybind11_add_module(_native NO_EXTRAS kernels/cpu/binding/module.cpp)
 target_link_libraries(_native PRIVATE settings)
 
 function(add_instruction_set name)

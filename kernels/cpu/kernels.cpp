@@ -1,8 +1,8 @@
 // Compiled once for each instruction set, with CORF_ISA naming its namespace.
-#include "backward.hpp"
-#include "forward.hpp"
-#include "head.hpp"
-#include "loss.hpp"
+#include "compare/loss.hpp"
+#include "head/head.hpp"
+#include "render/backward.hpp"
+#include "render/forward.hpp"
 
 namespace corf::CORF_ISA {
 

@@ -5,7 +5,7 @@
 // are kept, and that polynomial is evaluated once. The compiler drops the sums if nothing reads them.
 #pragma once
 
-#include "simd.hpp"
+#include "machine/simd.hpp"
 
 namespace corf::CORF_ISA {
 

@@ -1,7 +1,7 @@
 // Unit directions, a chunk at a time, one to a lane, and a spectrum's arrivals in that form.
 #pragma once
 
-#include "functions.hpp"
+#include "machine/functions.hpp"
 
 namespace corf::CORF_ISA {
 

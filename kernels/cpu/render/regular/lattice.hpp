@@ -10,8 +10,8 @@
 #include <array>
 #include <vector>
 
-#include "cells.hpp"
-#include "scratch.hpp"
+#include "machine/scratch.hpp"
+#include "render/cells.hpp"
 
 namespace corf::CORF_ISA {
 

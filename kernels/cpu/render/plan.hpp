@@ -3,8 +3,8 @@
 
 #include <optional>
 
-#include "horner.hpp"
-#include "quartic.hpp"
+#include "render/irregular/quartic.hpp"
+#include "render/regular/horner.hpp"
 
 namespace corf::CORF_ISA {
 

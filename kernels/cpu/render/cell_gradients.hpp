@@ -6,8 +6,8 @@
 
 #include <numeric>
 
-#include "plan.hpp"
-#include "sector_unscan.hpp"
+#include "render/plan.hpp"
+#include "render/regular/sector_unscan.hpp"
 
 namespace corf::CORF_ISA {
 

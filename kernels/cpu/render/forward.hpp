@@ -5,9 +5,9 @@
 // come too close to a null, or to the ends of float's range, are computed again in double.
 #pragma once
 
-#include "azimuth.hpp"
-#include "plan.hpp"
-#include "sector_scan.hpp"
+#include "render/irregular/azimuth.hpp"
+#include "render/plan.hpp"
+#include "render/regular/sector_scan.hpp"
 
 namespace corf::CORF_ISA {
 

@@ -5,8 +5,8 @@
 // and then turns the lanes along the hidden layer, where no gradient needs a sum across lanes.
 #pragma once
 
-#include "scratch.hpp"
-#include "threads.hpp"
+#include "machine/scratch.hpp"
+#include "machine/threads.hpp"
 
 namespace corf::CORF_ISA {
 

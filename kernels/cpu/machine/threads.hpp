@@ -10,7 +10,7 @@
 #include <omp.h>
 #endif
 
-#include "simd.hpp"
+#include "machine/simd.hpp"
 
 namespace corf::CORF_ISA {
 

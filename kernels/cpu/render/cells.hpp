@@ -5,7 +5,7 @@
 // signed sums are the values at the point's four mirror images.
 #pragma once
 
-#include "points.hpp"
+#include "render/points.hpp"
 
 namespace corf::CORF_ISA {
 

@@ -9,7 +9,7 @@
 #include <vector>
 
 #include "api.hpp"
-#include "spare_blocks.hpp"
+#include "binding/spare_blocks.hpp"
 
 namespace corf {
 

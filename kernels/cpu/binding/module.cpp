@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "plain_call.hpp"
+#include "binding/plain_call.hpp"
 
 using namespace corf;
 

@@ -4,7 +4,7 @@
 // A sector includes both its edges, and its last vector overlaps the one before, so no lane needs a mask.
 #pragma once
 
-#include "horner.hpp"
+#include "render/regular/horner.hpp"
 
 namespace corf::CORF_ISA {
 

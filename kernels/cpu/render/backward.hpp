@@ -4,7 +4,7 @@
 // coefficients. Those of many spectra then meet the arrivals together in `distribute`.
 #pragma once
 
-#include "cell_gradients.hpp"
+#include "render/cell_gradients.hpp"
 
 namespace corf::CORF_ISA {
 

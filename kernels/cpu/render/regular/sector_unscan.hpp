@@ -5,7 +5,7 @@
 // features are 1, s, q and s q, times powers of p.
 #pragma once
 
-#include "sectors.hpp"
+#include "render/regular/sectors.hpp"
 
 namespace corf::CORF_ISA {
 

@@ -5,7 +5,7 @@
 // A task takes a span of the targets' chunks.
 #pragma once
 
-#include "transforms.hpp"
+#include "render/transforms.hpp"
 
 namespace corf::CORF_ISA {
 

@@ -5,7 +5,7 @@
 // spectra at once.
 #pragma once
 
-#include "lattice.hpp"
+#include "render/regular/lattice.hpp"
 
 namespace corf::CORF_ISA {
 

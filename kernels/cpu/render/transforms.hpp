@@ -6,9 +6,9 @@
 // Each tabulates one chunk's features once and applies them to all its spectra.
 #pragma once
 
-#include "pairs.hpp"
-#include "scratch.hpp"
-#include "threads.hpp"
+#include "machine/scratch.hpp"
+#include "machine/threads.hpp"
+#include "render/irregular/pairs.hpp"
 
 namespace corf::CORF_ISA {
 

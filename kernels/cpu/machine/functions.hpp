@@ -1,7 +1,7 @@
 // Elementary functions of vectors, accurate to a few units in the last place.
 #pragma once
 
-#include "simd.hpp"
+#include "machine/simd.hpp"
 
 namespace corf::CORF_ISA {
 

@@ -3,7 +3,7 @@
 
 #include <algorithm>
 
-#include "tensors.hpp"
+#include "binding/tensors.hpp"
 
 namespace corf {
 

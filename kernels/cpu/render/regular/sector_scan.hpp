@@ -5,7 +5,7 @@
 // eight images take 55 multiply-adds for a 4x4 array, where two quadrants' would take 98.
 #pragma once
 
-#include "sectors.hpp"
+#include "render/regular/sectors.hpp"
 
 namespace corf::CORF_ISA {
 

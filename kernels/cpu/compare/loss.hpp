@@ -6,9 +6,9 @@
 // kept per row and added in order, so the result does not depend on the bands.
 #pragma once
 
-#include "functions.hpp"
-#include "scratch.hpp"
-#include "threads.hpp"
+#include "machine/functions.hpp"
+#include "machine/scratch.hpp"
+#include "machine/threads.hpp"
 
 namespace corf::CORF_ISA {
 

@@ -5,8 +5,8 @@
 // double precision and larger arrays keep to `Lattice`.
 #pragma once
 
-#include "sampler.hpp"
-#include "transforms.hpp"
+#include "render/regular/sampler.hpp"
+#include "render/transforms.hpp"
 
 namespace corf::CORF_ISA {
 

@@ -7,7 +7,7 @@
 #include <new>
 #include <vector>
 
-#include "simd.hpp"
+#include "machine/simd.hpp"
 
 namespace corf::CORF_ISA {
 

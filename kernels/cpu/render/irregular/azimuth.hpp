@@ -6,7 +6,7 @@
 // folded: each of the four parts has its own small matrix.
 #pragma once
 
-#include "transforms.hpp"
+#include "render/transforms.hpp"
 
 namespace corf::CORF_ISA {
 
