@@ -65,7 +65,7 @@ def _rows(ours: Entry, rivals: list[Entry], limits: tuple[float, float]) -> list
     rows = []
     for family, rival in best.items():
         ratio, target = rival.seconds / rival.ours_meanwhile, ours.targets.get(family)
-        verdict = "" if target is None else f"{target:,g}x {'met' if ratio >= target else 'MISSED'}"
+        verdict = "" if target is None else f"{target:,.4g}x {'met' if ratio >= target else 'MISSED'}"
         theirs = [rival.contender, f"{rival.seconds * 1e6:,.1f}", f"{ratio:,.2f}x", verdict]
         rows.append(our_cells(rival.ours_meanwhile) + theirs)
     return rows or [our_cells(ours.seconds) + [""] * 4]

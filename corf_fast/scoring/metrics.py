@@ -1,74 +1,113 @@
-"""Scores of predicted spectra against measured ones: one figure per spectrum, averaged afterwards."""
+"""Scores of predicted spectra against measured ones: one figure per spectrum, averaged afterwards.
+
+Spectra are tensors on any device or NumPy arrays. Scores are tensors on the spectra's device, float64 if an
+input has double precision and otherwise float32.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from typing import Self
 
 import torch
-from skimage.metrics import structural_similarity
 from torch import Tensor
 
+from corf_fast.kernels.score_op import SSIM_WINDOW, Comparison, compare
 from corf_fast.progress import progress_in_batches
+from corf_fast.rendering.arguments import TensorLike, as_tensor, common_dtype, real_tensor
 from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene import Scene
 from corf_fast.scene.spectra import batch_size
 
-_SSIM_WINDOW = 7
 
-
-def _check_pair(prediction: Tensor, target: Tensor) -> None:
-    if prediction.shape != target.shape or prediction.ndim < 2:
+def _compare(
+    prediction: TensorLike, target: TensorLike, grid: AngularGrid | None = None, with_ssim: bool = False
+) -> Comparison:
+    """`compare` for spectra [..., H, W], with the same leading dimensions in each of its results."""
+    first, second = real_tensor("prediction", prediction), real_tensor("target", target)
+    if not isinstance(prediction, Tensor):  # An array has no device of its own.
+        first = first.to(second.device)
+    if not isinstance(target, Tensor):
+        second = second.to(first.device)
+    shape = second.shape
+    if first.shape != shape or len(shape) < 2 or 0 in shape[-2:]:
         raise ValueError(
             f"prediction and target must have one shape [..., H, W], "
-            f"not {list(prediction.shape)} and {list(target.shape)}"
+            f"not {list(first.shape)} and {list(shape)}"
         )
+    if grid is not None:
+        _check_grid(second, grid)
+    if with_ssim and max(shape[-2:]) < SSIM_WINDOW:
+        raise ValueError(
+            f"SSIM needs spectra with a side of {SSIM_WINDOW} cells or more, not {shape[-2]}x{shape[-1]}"
+        )
+    real = common_dtype({"prediction": first, "target": second})
+    first, second = (spectra.to(real).reshape(-1, *shape[-2:]) for spectra in (first, second))
+    parts = compare(first, second, with_ssim)
+    return Comparison._make(x if x is None else x.view(shape[:-2] + x.shape[1:]) for x in parts)
 
 
-def _squared_error(prediction: Tensor, target: Tensor) -> Tensor:
-    _check_pair(prediction, target)
-    return (prediction - target).square().mean((-2, -1))
+def _check_grid(spectra: Tensor, grid: AngularGrid) -> None:
+    if spectra.shape[-2:] != grid.shape:
+        height, width = grid.shape
+        raise ValueError(f"the grid needs spectra [..., {height}, {width}], not {list(spectra.shape)}")
 
 
-def psnr(prediction: Tensor, target: Tensor) -> Tensor:
+def _psnr(found: Comparison) -> Tensor:
+    return -10 * found.squared_error.log10()
+
+
+def _nmse(found: Comparison) -> Tensor:
+    return found.squared_error / found.squared_target
+
+
+def _ssim(found: Comparison) -> Tensor:
+    assert found.ssim is not None
+    return found.ssim
+
+
+def _angle(found: Comparison, grid: AngularGrid) -> Tensor:
+    return angle_between(*_directions_of(found.peaks, grid).unbind(-2)).float()
+
+
+def _directions_of(cells: Tensor, grid: AngularGrid) -> Tensor:
+    return grid.directions.reshape(-1, 3).to(cells.device)[cells]
+
+
+def psnr(prediction: TensorLike, target: TensorLike) -> Tensor:
     """Peak signal-to-noise ratio in dB for a data range of 1: [..., H, W] -> [...]."""
-    return -10 * _squared_error(prediction, target).log10()
+    return _psnr(_compare(prediction, target))
 
 
-def nmse(prediction: Tensor, target: Tensor) -> Tensor:
+def nmse(prediction: TensorLike, target: TensorLike) -> Tensor:
     """Squared error over the target's energy: [..., H, W] -> [...]."""
-    return _squared_error(prediction, target) / target.square().mean((-2, -1))
+    return _nmse(_compare(prediction, target))
 
 
-def ssim(prediction: Tensor, target: Tensor) -> Tensor:
-    """scikit-image's structural similarity for a data range of 1: [..., H, W] -> [...].
+def ssim(prediction: TensorLike, target: TensorLike) -> Tensor:
+    """Structural similarity as scikit-image defines it, for a data range of 1: [..., H, W] -> [...].
 
     A grid with a side shorter than the window, such as one azimuth cut, is compared line by line.
     """
-    _check_pair(prediction, target)
-    shape = target.shape[-2:]
-    short_axis = shape.index(min(shape)) if min(shape) < _SSIM_WINDOW else None
-    first, second = (x.detach().reshape(-1, *shape).float().cpu().numpy() for x in (prediction, target))
-    values = [
-        float(structural_similarity(a, b, data_range=1.0, channel_axis=short_axis))
-        for a, b in zip(first, second, strict=True)
-    ]
-    return torch.tensor(values, device=target.device).reshape(target.shape[:-2])
+    return _ssim(_compare(prediction, target, with_ssim=True))
 
 
-def peak_directions(spectra: Tensor, grid: AngularGrid) -> Tensor:
+def peak_directions(spectra: TensorLike, grid: AngularGrid) -> Tensor:
     """The unit direction of each spectrum's strongest cell: [..., H, W] -> float64 [..., 3]."""
-    return grid.directions.reshape(-1, 3).to(spectra.device)[spectra.flatten(-2).argmax(-1)]
+    values = as_tensor("spectra", spectra)
+    _check_grid(values, grid)
+    return _directions_of(values.flatten(-2).argmax(-1), grid)
 
 
-def angle_between(first: Tensor, second: Tensor) -> Tensor:
+def angle_between(first: TensorLike, second: TensorLike) -> Tensor:
     """The great-circle angle in degrees between directions of any length: [..., 3] -> [...]."""
-    return torch.atan2(torch.linalg.cross(first, second).norm(dim=-1), (first * second).sum(-1)).rad2deg()
+    named = {"first": as_tensor("first", first), "second": as_tensor("second", second)}
+    a, b = (directions.to(common_dtype(named)) for directions in named.values())
+    return torch.atan2(torch.linalg.cross(a, b).norm(dim=-1), (a * b).sum(-1)).rad2deg()
 
 
-def angle_error(prediction: Tensor, target: Tensor, grid: AngularGrid) -> Tensor:
-    """The great-circle angle in degrees between the two peaks: [..., H, W] -> [...]."""
-    _check_pair(prediction, target)
-    return angle_between(peak_directions(prediction, grid), peak_directions(target, grid)).float()
+def angle_error(prediction: TensorLike, target: TensorLike, grid: AngularGrid) -> Tensor:
+    """The great-circle angle in degrees between the two peaks: [..., H, W] -> float32 [...]."""
+    return _angle(_compare(prediction, target, grid), grid)
 
 
 @dataclass(frozen=True)
@@ -91,10 +130,11 @@ class Scores:
         return {f.name: float(getattr(self, f.name).double().mean()) for f in fields(self)}
 
 
-def score(prediction: Tensor, target: Tensor, grid: AngularGrid) -> Scores:
-    """All four scores of spectra [n, H, W]."""
-    pair = prediction.detach(), target.detach()
-    return Scores(psnr(*pair), ssim(*pair), nmse(*pair), angle_error(*pair, grid))
+@torch.no_grad()
+def score(prediction: TensorLike, target: TensorLike, grid: AngularGrid) -> Scores:
+    """All four scores of spectra [n, H, W], from one pass over them."""
+    found = _compare(prediction, target, grid, with_ssim=True)
+    return Scores(_psnr(found), _ssim(found), _nmse(found), _angle(found, grid))
 
 
 @torch.no_grad()

@@ -98,6 +98,19 @@ def loss_forward(prediction: Tensor, target: Tensor, with_gradient: bool) -> tup
     return outputs
 
 
+def score(
+    prediction: Tensor, target: Tensor, with_ssim: bool
+) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
+    """The fields of `Comparison` in `../score_op.py`, for spectra [B, H, W]."""
+    shape = prediction.shape
+    error, energy = prediction.new_empty(shape[:1]), prediction.new_empty(shape[:1])
+    ssim = prediction.new_empty(shape[:1]) if with_ssim else None
+    peaks = prediction.new_empty((shape[0], 2), dtype=torch.int64)
+    addresses = map(_address, (prediction, target, error, energy, ssim, peaks))
+    native.score(torch.get_num_threads(), prediction.dtype is torch.float64, *shape, *addresses)
+    return error, energy, ssim, peaks
+
+
 def _head_fields(anchor_terms: Tensor, query_terms: Tensor, *others: Tensor) -> tuple[int, ...]:
     sizes = (anchor_terms.shape[0], *query_terms.shape)
     addresses = map(_address, (anchor_terms, query_terms, *others))

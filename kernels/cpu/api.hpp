@@ -60,6 +60,16 @@ struct LossJob {
     void *loss, *gradient;
 };
 
+// Spectra [batch, height, width], of at least 7x7 cells if `similarity` is not null.
+struct ScoreJob {
+    int threads;
+    bool doubles;
+    Index batch, height, width;
+    const void *prediction, *target;
+    void *squared_error, *squared_target, *similarity;  // Means, each [batch].
+    Index* peaks;                                       // [batch, 2]: the prediction's cell and the target's.
+};
+
 struct HeadJob {
     int threads;
     bool doubles;
@@ -77,6 +87,7 @@ struct Kernels {
     void (*render_forward)(const RenderJob&);
     void (*render_backward)(const RenderJob&, const RenderGradients&);
     void (*loss_forward)(const LossJob&);
+    void (*score)(const ScoreJob&);
     void (*head_forward)(const HeadJob&, void* powers);
     void (*head_backward)(const HeadJob&, const HeadGradients&);
 };

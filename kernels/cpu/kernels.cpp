@@ -1,11 +1,12 @@
 // Compiled once for each instruction set, with CORF_ISA naming its namespace.
 #include "compare/loss.hpp"
+#include "compare/scores.hpp"
 #include "head/head.hpp"
 #include "render/backward.hpp"
 #include "render/forward.hpp"
 
 namespace corf::CORF_ISA {
 
-const Kernels kernels{render_forward, render_backward, loss_forward, head_forward, head_backward};
+const Kernels kernels{render_forward, render_backward, loss_forward, score, head_forward, head_backward};
 
 }  // namespace corf::CORF_ISA

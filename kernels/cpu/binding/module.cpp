@@ -190,6 +190,12 @@ PYBIND11_MODULE(_native, module) {
         run(kernels().loss_forward, LossJob{in.threads(), in.flag(), in.number(), in.number(), in.number(),
                                             in.address(), in.address(), in.address(), in.address()});
     });
+    module.def("score", [](const py::args& values) {
+        Arguments in(values);
+        run(kernels().score,
+            ScoreJob{in.threads(), in.flag(), in.number(), in.number(), in.number(), in.address(),
+                     in.address(), in.address(), in.address(), in.address(), in.address<Index>()});
+    });
     module.def("head_forward", [](const py::args& values) {
         Arguments in(values);
         const HeadJob job = read_head_job(in);

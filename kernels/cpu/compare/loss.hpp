@@ -6,6 +6,7 @@
 // kept per row and added in order, so the result does not depend on the bands.
 #pragma once
 
+#include "compare/windows.hpp"
 #include "machine/functions.hpp"
 #include "machine/scratch.hpp"
 #include "machine/threads.hpp"
@@ -43,7 +44,7 @@ template <class T> class SpectrumLoss {
 
   private:
     using V = Vec<T>;
-    static constexpr int L = kLanes<T>, kReach = 3, kWindow = 7, kMargin = (kReach + L - 1) / L;
+    static constexpr int L = kLanes<T>, kMargin = kLineMargin<T>;
 
     struct Sums {
         double weight, weighted_error, error, squared_error, squared_target, similarity;
@@ -72,19 +73,6 @@ template <class T> class SpectrumLoss {
             row_sums_[y] = {sum_lanes(sums[0]), sum_lanes(sums[1]), sum_lanes(sums[2]),
                             sum_lanes(sums[3]), sum_lanes(sums[4]), 0};
         }
-    }
-
-    // The sum over the window's columns, in a line with zeros on both sides.
-    static CORF_INLINE V across(const V* line) {
-        if constexpr (L == 16) {  // A shuffle is cheaper than a load that crosses cache lines.
-            const V before = line[-1], here = line[0], after = line[1];
-            return ((pick<L - 3, 1>(before, here) + pick<L - 2, 1>(before, here)) +
-                    (pick<L - 1, 1>(before, here) + here)) +
-                   ((pick<1, 1>(here, after) + pick<2, 1>(here, after)) + pick<3, 1>(here, after));
-        }
-        const auto at = [&](int shift)
-                            CORF_INLINE_LAMBDA { return load<T>(reinterpret_cast<const T*>(line) + shift); };
-        return ((at(-3) + at(-2)) + (at(-1) + at(0))) + ((at(1) + at(2)) + at(3));
     }
 
     CORF_NOINLINE void walk(Span band, Rates rates) const {
@@ -143,13 +131,15 @@ template <class T> class SpectrumLoss {
     // Returns a row's summed SSIM, and writes half its slopes in the window sums of p, of p² + t² (twice) and
     // of p t.
     CORF_INLINE T compare(const V* line, Index pitch, V* slope) const {
-        constexpr T kArea = kWindow * kWindow, kC1 = T(0.01 * 0.01) * kArea * kArea,
-                    kC2 = T(0.03 * 0.03) * kArea * kArea;
+        constexpr T kArea = kWindow * kWindow, kC1 = T(kSsimC1) * kArea * kArea,
+                    kC2 = T(kSsimC2) * kArea * kArea;
         V total{};
         for_vectors<T>(0, width_, [&](Index, int lanes) CORF_INLINE_LAMBDA {
-            const V p = across(line), t = across(line + pitch), cross = 2 * p * t, level = p * p + t * t;
-            const V luminance = cross + kC1, structure = 2 * kArea * across(line + 3 * pitch) + (kC2 - cross);
-            const V brightness = level + kC1, contrast = kArea * across(line + 2 * pitch) + (kC2 - level);
+            const V p = sum_across(line), t = sum_across(line + pitch), cross = 2 * p * t,
+                    level = p * p + t * t;
+            const V luminance = cross + kC1,
+                    structure = 2 * kArea * sum_across(line + 3 * pitch) + (kC2 - cross);
+            const V brightness = level + kC1, contrast = kArea * sum_across(line + 2 * pitch) + (kC2 - level);
             const V scale = first_lanes(inverse(brightness * contrast), lanes, V{});
             const V partial = luminance * scale, similarity = partial * structure,
                     falling = similarity * scale;
@@ -178,8 +168,8 @@ template <class T> class SpectrumLoss {
                                     T* gradient) const {
         for_vectors<T>(0, width_, [&](Index x, int lanes) CORF_INLINE_LAMBDA {
             const V p = *pairs++, t = *pairs++;
-            const V similarity = across(line) + T(kWindow * kWindow) *
-                                                    (t * across(line + 2 * pitch) - p * across(line + pitch));
+            const V similarity = sum_across(line) + T(kWindow * kWindow) * (t * sum_across(line + 2 * pitch) -
+                                                                            p * sum_across(line + pitch));
             const V pointwise = load<T>(gradient + x, 0, lanes) * rates.weighted_error + rates.error +
                                 (p - t) * rates.squared_error;
             store(gradient + x, pointwise + 2 * rates.similarity * similarity, 0, lanes);
