@@ -42,7 +42,7 @@ def assert_scikit_images(scores, predicted, measured, tolerance):
 def test_scores_of_spectra_are_scikit_images(scorer, lab):
     generator = torch.Generator().manual_seed(0)
     directions, powers = torch.randn(30, 3, generator=generator), torch.rand(6, 30, generator=generator)
-    smooth = render(directions, powers, backend="cpu")
+    smooth = render(directions, powers, backend="torch")
     for spectra, grid in ((lab.spectra[:6], lab.grid), (smooth, AngularGrid())):
         assert_scikit_images(scorer.score(spectra[:3], spectra[3:], grid), spectra[:3], spectra[3:], 2e-6)
 
