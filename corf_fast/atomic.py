@@ -3,8 +3,11 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -36,7 +39,7 @@ def check_new_folder(path: PathLike) -> None:
 def new_file(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
     """Yield a temporary path, with the same suffix, that becomes `path` when the block succeeds."""
     check_new_file(path, overwrite=overwrite)
-    with _staged(Path(path)) as temporary:
+    with _staged(Path(path), Path.touch) as temporary:
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
@@ -47,8 +50,7 @@ def new_file(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
 def new_folder(path: PathLike) -> Iterator[Path]:
     """Yield a temporary folder that becomes `path` when the block succeeds. Replaces only an empty folder."""
     check_new_folder(path)
-    with _staged(Path(path)) as temporary:
-        temporary.mkdir()
+    with _staged(Path(path), Path.mkdir) as temporary:
         yield temporary
         if Path(path).is_dir():
             Path(path).resolve().rmdir()
@@ -68,19 +70,55 @@ def _check_parent(path: Path) -> None:
 
 
 @contextmanager
-def _staged(path: Path) -> Iterator[Path]:
+def _staged(path: Path, create: Callable[[Path], None]) -> Iterator[Path]:
     target = path.resolve()  # Write through a symbolic link, on the file system that it points to.
-    temporary = target.with_name(f".partial-{secrets.token_hex(6)}{path.suffix}")
+    prefix = f".partial-{zlib.crc32(os.fsencode(target.name)):08x}"
+    temporary = target.with_name(f"{prefix}{secrets.token_hex(4)}{path.suffix}")
     try:
-        yield temporary
-        temporary.replace(target)
+        _remove_leftovers(target.parent, prefix)
+        create(temporary)
+        with _locked(temporary):
+            yield temporary
+            temporary.replace(target)
     except OSError as error:
         if error.errno is None or not (error.filename is None or temporary.name in str(error.filename)):
             raise
         # A full disk names no file, and other errors name the temporary one.
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
-        if temporary.is_dir():
-            shutil.rmtree(temporary, ignore_errors=True)
-        else:
-            temporary.unlink(missing_ok=True)
+        _remove(temporary)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[bool]:
+    """Whether the lock was free and is now held. The system frees a process's locks however it ends."""
+    with ExitStack() as stack:
+        held = False
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):
+                descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+                stack.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                held = True
+        yield held
+
+
+def _remove_leftovers(folder: Path, prefix: str) -> None:
+    """Remove what a killed run left of this output. Its part of any other output is only named."""
+    for leftover in sorted(folder.glob(".partial-*")):
+        with _locked(leftover) as abandoned, suppress(OSError):
+            if abandoned and leftover.name.startswith(prefix):
+                _remove(leftover)
+            elif abandoned and leftover.stat().st_size:
+                warnings.warn(
+                    f"{leftover} was left by a run that was killed, and can be deleted", stacklevel=1
+                )

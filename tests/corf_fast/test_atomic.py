@@ -1,4 +1,6 @@
 import errno
+import subprocess
+import sys
 
 import pytest
 
@@ -54,3 +56,28 @@ def test_impossible_places_are_refused_before_any_work(tmp_path):
         atomic.check_new_file(tmp_path, overwrite=True)
     with pytest.raises(FileNotFoundError, match="absent does not exist"):
         atomic.check_new_folder(tmp_path / "absent" / "out")
+
+
+@pytest.mark.parametrize("new", ["new_file", "new_folder"])
+def test_what_a_killed_run_left_is_removed_or_named(tmp_path, new):
+    code = f"""
+import os, sys
+from corf_fast import atomic
+with atomic.{new}(sys.argv[1]) as staged:
+    (staged / "part" if staged.is_dir() else staged).write_text("half")
+    os._exit(0)
+"""
+    subprocess.run([sys.executable, "-c", code, tmp_path / "out"], check=True)
+    (leftover,) = tmp_path.iterdir()
+    with pytest.warns(UserWarning, match=f"{leftover.name} was left by a run that was killed"):
+        atomic.write_bytes(tmp_path / "other", b"whole")
+    atomic.write_bytes(tmp_path / "out", b"whole")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["other", "out"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_running_writer_is_left_alone(tmp_path):
+    with atomic.new_file(tmp_path / "out", overwrite=True) as staged:
+        staged.write_text("slow")
+        atomic.write_bytes(tmp_path / "out", b"quick")
+    assert (tmp_path / "out").read_text() == "slow"
