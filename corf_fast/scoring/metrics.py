@@ -14,9 +14,10 @@ from torch import Tensor
 from corf_fast.kernels.score_op import SSIM_WINDOW, Comparison, compare
 from corf_fast.progress import progress_in_batches
 from corf_fast.rendering.arguments import TensorLike, as_tensor, common_dtype, real_tensor
-from corf_fast.rendering.geometry import AngularGrid
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import Scene
 from corf_fast.scene.spectra import batch_size
+from corf_fast.scoring.angles import seen_angle
 
 
 def _compare(
@@ -65,8 +66,9 @@ def _ssim(found: Comparison) -> Tensor:
     return found.ssim
 
 
-def _angle(found: Comparison, grid: AngularGrid) -> Tensor:
-    return angle_between(*_directions_of(found.peaks, grid).unbind(-2)).float()
+def _angle(found: Comparison, grid: AngularGrid, array: AntennaArray | None) -> Tensor:
+    first, second = _directions_of(found.peaks, grid).unbind(-2)
+    return (angle_between(first, second) if array is None else seen_angle(first, second, array)).float()
 
 
 def _directions_of(cells: Tensor, grid: AngularGrid) -> Tensor:
@@ -105,9 +107,11 @@ def angle_between(first: TensorLike, second: TensorLike) -> Tensor:
     return torch.atan2(torch.linalg.cross(a, b).norm(dim=-1), (a * b).sum(-1)).rad2deg()
 
 
-def angle_error(prediction: TensorLike, target: TensorLike, grid: AngularGrid) -> Tensor:
-    """The great-circle angle in degrees between the two peaks: [..., H, W] -> float32 [...]."""
-    return _angle(_compare(prediction, target, grid), grid)
+def angle_error(
+    prediction: TensorLike, target: TensorLike, grid: AngularGrid, array: AntennaArray | None = None
+) -> Tensor:
+    """Degrees between the two peaks, as far as `array` tells them apart: [..., H, W] -> float32 [...]."""
+    return _angle(_compare(prediction, target, grid), grid, array)
 
 
 @dataclass(frozen=True)
@@ -131,16 +135,18 @@ class Scores:
 
 
 @torch.no_grad()
-def score(prediction: TensorLike, target: TensorLike, grid: AngularGrid) -> Scores:
+def score(
+    prediction: TensorLike, target: TensorLike, grid: AngularGrid, array: AntennaArray | None = None
+) -> Scores:
     """All four scores of spectra [n, H, W], from one pass over them."""
     found = _compare(prediction, target, grid, with_ssim=True)
-    return Scores(_psnr(found), _ssim(found), _nmse(found), _angle(found, grid))
+    return Scores(_psnr(found), _ssim(found), _nmse(found), _angle(found, grid, array))
 
 
 @torch.no_grad()
 def score_predictor(predict: Callable[[Tensor], Tensor], scene: Scene, rows: Tensor) -> Scores:
     """Score `predict`, world positions [Q, 3] -> [Q, H, W], on the scene's rows, a batch at a time."""
     return Scores.concatenate(
-        score(predict(scene.positions_of(batch)).cpu(), scene.spectra[batch], scene.grid)
+        score(predict(scene.positions_of(batch)).cpu(), scene.spectra[batch], scene.grid, scene.array)
         for batch in progress_in_batches(rows, batch_size(scene.grid), "scoring")
     )
