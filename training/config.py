@@ -1,47 +1,36 @@
 """The settings of a training run, their two presets, and the YAML file that changes them."""
 
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated
+
+from pydantic import Field
+from pydantic.dataclasses import dataclass
 
 from corf_fast.atomic import PathLike
-from corf_fast.formats.settings import Setting, read_settings
+from corf_fast.formats.settings import Count, CountOrZero, NonNegative, Positive, SettingError, Settings
+from corf_fast.formats.text.yaml_file import open_settings
 from corf_fast.model import PRESETS, ModelConfig
-from corf_fast.model.typed_settings import Settings
-
-_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 @dataclass(frozen=True)
 class Stage(Settings):
     """What the two stages share: Adam's schedule, and how often the run logs, validates and saves."""
 
-    steps: int
-    learning_rate: float
-    warm_up: int
+    steps: CountOrZero
+    learning_rate: Positive
+    warm_up: CountOrZero
     cosine_decay: bool
-    weight_decay: float
-    report_every: int
-
-    def check(self) -> None:
-        self.require_positive("learning_rate", "report_every")
-        numbers = (name for name, value in vars(self).items() if not isinstance(value, bool))
-        self.require_positive(*numbers, or_zero=True)
+    weight_decay: NonNegative
+    report_every: Count
 
 
 @dataclass(frozen=True)
 class EncoderStage(Stage):
     """Stage I. Each step draws `sets` sets of `references` spectra from every room."""
 
-    sets: int
-    references: int
-    temperature: float
-
-    def check(self) -> None:
-        super().check()
-        self.require_positive("references", "temperature")
-        if self.sets < 2:
-            raise ValueError(f"sets must be 2 or more, so that each set has a positive, not {self.sets}")
+    sets: Annotated[Count, Field(ge=2)]  # Each set needs another of its room as its positive.
+    references: Count
+    temperature: Positive
 
 
 @dataclass(frozen=True)
@@ -64,32 +53,29 @@ class FieldStage(Stage):
         zoom_jitter: the same for a factor on the room and all positions together, which changes no direction.
     """
 
-    rooms: int
-    references: tuple[int, int]
-    queries: int
-    content_queries: int
-    margin_queries: int
-    content_weight: float
-    content_warm_in: int
-    margin_weight: float
-    margin: float
-    margin_every: int
-    uncertainty_weight: float
-    psnr_weight: float
-    ranking_weight: float
-    max_gradient_norm: float
-    grid_cells: int
-    anchors: int
+    rooms: Count
+    references: tuple[Count, Count]
+    queries: Count
+    content_queries: Count
+    margin_queries: Count
+    content_weight: NonNegative
+    content_warm_in: CountOrZero
+    margin_weight: NonNegative
+    margin: NonNegative
+    margin_every: Count
+    uncertainty_weight: NonNegative
+    psnr_weight: NonNegative
+    ranking_weight: NonNegative
+    max_gradient_norm: Positive
+    grid_cells: CountOrZero
+    anchors: CountOrZero
     mirror: bool
-    partial_share: float
-    turn_jitter_deg: float
-    size_jitter: float
-    zoom_jitter: float = 0.0
+    partial_share: NonNegative
+    turn_jitter_deg: NonNegative
+    size_jitter: NonNegative
+    zoom_jitter: NonNegative = 0.0
 
-    def check(self) -> None:
-        super().check()
-        counts = ("queries", "content_queries", "margin_queries")
-        self.require_positive("rooms", "references", "margin_every", "max_gradient_norm", *counts)
+    def __post_init__(self) -> None:
         if self.references[0] > self.references[1]:
             raise ValueError(f"references must be [least, most], not {list(self.references)}")
 
@@ -106,14 +92,10 @@ class TrainingConfig(Settings):
     model: ModelConfig
     encoder: EncoderStage
     field: FieldStage
-    reference_pool: int
-    validation_references: int = 32
-    validation_queries: int = 48
-    seed: int = 0
-
-    def check(self) -> None:
-        self.require_positive("validation_references", "validation_queries")
-        self.require_positive("reference_pool", "seed", or_zero=True)
+    reference_pool: CountOrZero
+    validation_references: Count = 32
+    validation_queries: Count = 48
+    seed: CountOrZero = 0
 
 
 _PAPER = TrainingConfig(
@@ -195,47 +177,13 @@ def read_config(source: PathLike, model: ModelConfig | None = None) -> TrainingC
 
     `model` takes the place of the preset's own, for a run that starts from a checkpoint.
     """
-    path, entries = Path(source), {}
+    own = {} if model is None else {"model": vars(model)}
     if source in TRAINING_PRESETS:
-        preset = str(source)
-    elif not path.exists():
+        return TRAINING_PRESETS[str(source)].updated(own)
+    if not Path(source).exists():
         raise FileNotFoundError(f"{source} is neither a file nor a preset ({', '.join(TRAINING_PRESETS)})")
-    else:
-        entries = read_settings(path).entries()
-        named = entries.pop("preset", None)
-        preset = "compact" if named is None else named.text()
-        if named is not None and preset not in TRAINING_PRESETS:
-            raise named.error(f"unknown preset {preset!r}; choose {' or '.join(TRAINING_PRESETS)}")
-    config = TRAINING_PRESETS[preset].updated({} if model is None else {"model": vars(model)})
-    changes = _changes(config, entries)
-    try:
-        return config.updated(changes)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from None
-
-
-def _changes(settings: Settings, entries: dict[str, Setting]) -> dict[str, Any]:
-    changes = {}
-    for name, entry in entries.items():
-        try:
-            current = settings.value_of(name)
-        except ValueError as error:
-            raise entry.error(error) from None
-        changes[name] = _value(entry, current)
-    return changes
-
-
-def _value(entry: Setting, like: Any) -> Any:
-    """The entry, read as the type of the setting that it replaces."""
-    if isinstance(like, Settings):
-        return _changes(like, entry.entries())
-    if isinstance(like, bool):
-        if entry.text().lower() not in _TRUTH:
-            raise entry.error(f"{entry.name} must be true or false, not {entry.text()!r}")
-        return _TRUTH[entry.text().lower()]
-    if isinstance(like, str | float):
-        return entry.text() if isinstance(like, str) else entry.number()
-    numbers = entry.numbers().tolist() if isinstance(like, tuple) else [entry.number()]
-    if not all(number.is_integer() for number in numbers):
-        raise entry.error(f"{entry.name} takes whole numbers only")
-    return [int(number) for number in numbers] if isinstance(like, tuple) else int(numbers[0])
+    with open_settings(Path(source)) as changes:
+        if (preset := str(changes.pop("preset", "compact"))) not in TRAINING_PRESETS:
+            known = " or ".join(TRAINING_PRESETS)
+            raise SettingError(f"unknown preset {preset!r}; choose {known}", ("preset",))
+        return TRAINING_PRESETS[preset].updated(own).updated(changes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from corf_fast.atomic import PathLike
 from corf_fast.formats import SCENE_SUFFIX
-from corf_fast.formats.scene_file import read_extras, read_scene_file
+from corf_fast.formats.stored.scene_file import read_extras, read_scene_file
 from corf_fast.scene import Scene
 from corf_fast.training.oracles import Oracles
 from corf_fast.training.simulation.furniture import CATEGORIES

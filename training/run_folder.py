@@ -10,7 +10,7 @@ import yaml
 from torch import Tensor
 
 from corf_fast import atomic
-from corf_fast.formats.tensor_file import read_tensors, write_tensors
+from corf_fast.formats.stored.tensor_file import read_tensors, write_tensors
 from corf_fast.model import CoRF
 from corf_fast.training.config import TrainingConfig
 

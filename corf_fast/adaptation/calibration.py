@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from corf_fast.adaptation.files import array_tensors, damaged, read_array, read_finite
+from corf_fast.adaptation.files import array_tensors, read_array, read_finite
 from corf_fast.atomic import PathLike
-from corf_fast.formats.tensor_file import write_tensors
+from corf_fast.formats.errors import damaged
+from corf_fast.formats.stored.tensor_file import write_tensors
 from corf_fast.model import Arrivals, Field
 from corf_fast.rendering import render_covariance
 from corf_fast.rendering.geometry import AntennaArray

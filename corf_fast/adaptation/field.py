@@ -10,13 +10,14 @@ from torch import Tensor
 from corf_fast.adaptation.calibration import Calibration
 from corf_fast.adaptation.coherent.refinement import CoherentRefinement, Plane
 from corf_fast.adaptation.expected import span_unit_range, spread_over_cells
-from corf_fast.adaptation.files import array_tensors, damaged, read_array, read_finite
+from corf_fast.adaptation.files import array_tensors, read_array, read_finite
 from corf_fast.adaptation.local import LocalCorrection
 from corf_fast.adaptation.power import PowerRefinement
 from corf_fast.adaptation.report import Report
 from corf_fast.atomic import PathLike
 from corf_fast.formats import limits
-from corf_fast.formats.tensor_file import write_tensors
+from corf_fast.formats.errors import damaged
+from corf_fast.formats.stored.tensor_file import write_tensors
 from corf_fast.model import Arrivals, Field
 from corf_fast.rendering.arguments import TensorLike
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray

@@ -1,7 +1,6 @@
 """What the files of adapted fields and of calibrations have in common."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from corf_fast.atomic import PathLike
 from corf_fast.formats import limits
-from corf_fast.formats.tensor_file import read_tensors
+from corf_fast.formats.stored.tensor_file import read_tensors
 from corf_fast.rendering.geometry import AntennaArray
 
 
@@ -20,17 +19,6 @@ def read_finite(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any]
         if not tensor.isfinite().all():
             raise ValueError(f"{path} is damaged: {name} holds NaN or infinity")
     return header, tensors
-
-
-@contextmanager
-def damaged(path: PathLike) -> Iterator[None]:
-    """Turn whatever goes wrong in rebuilding a file's contents into one error that names the file."""
-    try:
-        yield
-    except KeyError as error:
-        raise ValueError(f"{path} is damaged: it lacks {error}") from None
-    except (IndexError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
 
 
 def array_tensors(array: AntennaArray) -> dict[str, Tensor]:

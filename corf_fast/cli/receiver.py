@@ -10,7 +10,7 @@ import click
 from corf_fast.cli.options import Numbers, option_group
 from corf_fast.formats import limits
 from corf_fast.formats.positions import read_positions
-from corf_fast.formats.text import parse_frequency
+from corf_fast.formats.text.cells import parse_frequency
 
 if TYPE_CHECKING:
     from corf_fast.rendering.geometry import AntennaArray

@@ -42,8 +42,8 @@ def command(
 
     from corf_fast.cli import fields
     from corf_fast.formats import save_scene
-    from corf_fast.formats.folder import checked_positions
-    from corf_fast.formats.predictions import write_predictions
+    from corf_fast.formats.folder.reader import checked_positions
+    from corf_fast.formats.stored.predictions import write_predictions
 
     scene = fields.open_scene(scene_path, choice, overwrite=overwrite)
     queries = checked_positions(table, scene.receiver)

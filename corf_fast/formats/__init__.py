@@ -17,8 +17,8 @@ def load_scene(path: PathLike) -> "Scene":
 
     Where a folder does not state its grid or frequency, the scene's `notes` say which were chosen.
     """
-    from corf_fast.formats.folder import read_folder
-    from corf_fast.formats.scene_file import read_scene_file
+    from corf_fast.formats.folder.reader import read_folder
+    from corf_fast.formats.stored.scene_file import read_scene_file
 
     path = Path(path)
     if not path.exists():
@@ -33,8 +33,8 @@ def save_scene(scene: "Scene", path: PathLike, *, bits: int = 8, overwrite: bool
         bits: the depth of a folder's pictures, 8 or 16. The field's other tools expect 8.
         overwrite: replace an existing file. A folder that holds anything is never replaced.
     """
-    from corf_fast.formats.export import write_folder
-    from corf_fast.formats.scene_file import write_scene_file
+    from corf_fast.formats.folder.writer import write_folder
+    from corf_fast.formats.stored.scene_file import write_scene_file
 
     if scene.array.pattern is not None:
         warnings.warn(

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from corf_fast.formats.errors import FileError
+
 MAX_TABLE_BYTES = 256 * 2**20
 MAX_TABLE_LINES = 2_000_000
 MAX_LINE_CHARACTERS = 2**20
@@ -23,14 +25,7 @@ def check_file(path: Path, limit: int) -> None:
         raise OSError(f"{path} is {'a folder' if path.is_dir() else 'not a regular file'}; expected a file")
     size = path.stat().st_size
     if size > limit:
-        raise ValueError(f"{path} is {size:,} bytes; the limit for such a file is {limit // 2**20} MiB")
-
-
-def newer_format(path: object, kind: str, found: object, known: int) -> ValueError:
-    """The error for a file that a later release wrote."""
-    return ValueError(
-        f"{path} has {kind} format {found}, newer than this corf-fast's {known}; upgrade corf-fast"
-    )
+        raise FileError(f"{path} is {size:,} bytes; the limit for such a file is {limit // 2**20} MiB")
 
 
 def check_pixels(height: int, width: int, what: object) -> None:

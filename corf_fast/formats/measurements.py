@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from corf_fast.formats import limits
-from corf_fast.formats.folder import checked_positions
+from corf_fast.formats.folder.reader import checked_positions
 from corf_fast.formats.pairing import pair_samples
 from corf_fast.formats.positions import read_positions
 from corf_fast.formats.samples import SIGNS, Samples, read_samples, to_channels

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from corf_fast.formats.arrays import is_array_file, read_arrays
-from corf_fast.formats.tables import Table, read_table
-from corf_fast.formats.text import METRES_PER_UNIT, length_unit, quoted, words
+from corf_fast.formats.text.cells import METRES_PER_UNIT, length_unit, quoted, words
+from corf_fast.formats.text.tables import Table, read_table
 
 _AXIS_WORDS = {
     axis: {axis, f"pos{axis}", f"{axis}pos", f"tx{axis}", f"p{axis}", *more}

@@ -14,8 +14,8 @@ from corf_fast.formats.positions import (
     positions_variable,
     table_positions,
 )
-from corf_fast.formats.tables import Table, read_table
-from corf_fast.formats.text import words
+from corf_fast.formats.text.cells import words
+from corf_fast.formats.text.tables import Table, read_table
 
 KINDS = ("auto", "radians", "degrees", "iq", "iq-blocks")
 SIGNS = ("auto", "minus", "plus")

@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from corf_fast.formats.text import METRES_PER_UNIT
+from corf_fast.formats.text.cells import METRES_PER_UNIT
 from corf_fast.inspection import conventions
 from corf_fast.inspection.conventions import Convention
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray

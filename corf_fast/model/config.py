@@ -1,9 +1,12 @@
 """The sizes and switches of a CoRF model."""
 
 import math
-from dataclasses import dataclass
+from typing import Annotated, Literal
 
-from corf_fast.model.typed_settings import Settings
+from pydantic import Field
+from pydantic.dataclasses import dataclass
+
+from corf_fast.formats.settings import Count, Settings
 
 MAX_ANCHORS = 2**20
 MAX_IMAGE_SIDE = 1024
@@ -34,31 +37,27 @@ class ModelConfig(Settings):
         fit_temperature: `condition` scales the variance to the field's errors at its own references.
     """
 
-    lattice: tuple[int, int, int] = (20, 20, 10)
-    projection: str = "disc"
-    image: tuple[int, int] = (16, 16)
-    encoder_channels: tuple[int, ...] = (8, 16, 32)
-    pooled: int = 2
-    token_width: int = 32
-    token_layers: int = 2
-    heads: int = 2
-    feed_forward: int = 64
-    anchor_width: int = 48
-    bearing_channels: int = 8
-    emission_width: int = 32
-    head_width: int = 32
-    query_width: int = 128
-    octaves: int = 2
+    lattice: tuple[Count, Count, Count] = (20, 20, 10)
+    projection: Literal["angular", "disc"] = "disc"
+    image: tuple[Count, Count] = (16, 16)
+    encoder_channels: Annotated[tuple[Count, ...], Field(min_length=1)] = (8, 16, 32)
+    pooled: Count = 2
+    token_width: Count = 32
+    token_layers: Count = 2
+    heads: Count = 2
+    feed_forward: Count = 64
+    anchor_width: Count = 48
+    bearing_channels: Count = 8
+    emission_width: Count = 32
+    head_width: Count = 32
+    query_width: Count = 128
+    octaves: Count = 2
     bearing_sampling: bool = True
     query_conditioning: bool = True
     learned_renderer: bool = False
     fit_temperature: bool = False
 
-    def check(self) -> None:
-        sizes = (name for name, value in vars(self).items() if not isinstance(value, bool | str))
-        self.require_positive(*sizes)
-        if self.projection not in ("angular", "disc"):
-            raise ValueError(f"projection must be 'angular' or 'disc', not {self.projection!r}")
+    def __post_init__(self) -> None:
         if self.token_width % self.heads or self.anchor_width % self.heads:
             raise ValueError(f"token_width and anchor_width must be multiples of heads, {self.heads}")
         for name, size, limit in (

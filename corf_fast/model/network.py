@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize, softplus
 
 from corf_fast.atomic import PathLike
-from corf_fast.formats.tensor_file import read_tensors, write_tensors
+from corf_fast.formats.errors import damaged
+from corf_fast.formats.stored.tensor_file import read_tensors, write_tensors
 from corf_fast.kernels import Backend
 from corf_fast.model import learned_renderer
 from corf_fast.model.config import PRESETS, ModelConfig
@@ -145,19 +146,18 @@ class CoRF(nn.Module):
     def load(cls, path: PathLike) -> Self:
         """Read a file written by `save` or by `corf-fast train`, onto the CPU."""
         header, weights = read_tensors(path, "checkpoint", CHECKPOINT_VERSION)
-        try:
+        with damaged(path):
             config = ModelConfig().updated(header["config"])
-            with torch.device(
-                "meta"
-            ):  # Nothing is allocated until the file's own tensors bear the sizes out.
+            # Nothing is allocated until the file's own tensors bear the sizes out.
+            with torch.device("meta"):
                 model = cls(config)
+            if {n: w.shape for n, w in weights.items()} != {
+                n: w.shape for n, w in model.state_dict().items()
+            }:
+                raise ValueError("its weights do not match its configuration")
+            if not all(weight.isfinite().all() for weight in weights.values()):
+                raise ValueError("it holds NaN or infinite weights")
             model.load_state_dict({name: weight.float() for name, weight in weights.items()}, assign=True)
-        except (KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"{path} has a damaged configuration: {error}") from None
-        except RuntimeError:
-            raise ValueError(f"{path} is damaged: its weights do not match its configuration") from None
-        if not all(weight.isfinite().all() for weight in weights.values()):
-            raise ValueError(f"{path} is damaged: it holds NaN or infinite weights")
         return model.eval()
 
     @classmethod

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from corf_fast.formats.scene_file import write_scene_file
+from corf_fast.formats.stored.scene_file import write_scene_file
 from corf_fast.rendering import render, render_snapshot
 from corf_fast.rendering.geometry import AntennaArray
 from corf_fast.rendering.lags import LagBasis

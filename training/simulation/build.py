@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from corf_fast.formats import SCENE_SUFFIX
-from corf_fast.formats.scene_file import write_scene_file
+from corf_fast.formats.stored.scene_file import write_scene_file
 from corf_fast.progress import progress
 from corf_fast.rendering.geometry import AntennaArray
 from corf_fast.rendering.lags import LagBasis

@@ -8,7 +8,7 @@ from safetensors.torch import load_file
 from corf_fast import AntennaArray
 from corf_fast.adaptation import AdaptedField, Calibration
 from corf_fast.adaptation.power import POWER_VARIANTS, PowerRefinement
-from corf_fast.formats.tensor_file import read_tensors, write_tensors
+from corf_fast.formats.stored.tensor_file import read_tensors, write_tensors
 
 DATA = Path(__file__).parent / "data"
 KINDS = [(AdaptedField, "adapted field", "field-1"), (Calibration, "calibration", "calibration-1")]

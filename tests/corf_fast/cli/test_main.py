@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from corf_fast.formats import export
+from corf_fast.formats.folder import writer
 
 
 def test_help_imports_no_torch_and_prints_in_any_code_page():
@@ -61,7 +61,7 @@ def test_errors_are_one_line(run_cli, lab_folder, arguments, message):
 def test_a_signal_leaves_no_output(run_cli, lab_folder, monkeypatch, name):
     if not hasattr(signal, name) or signal.getsignal(number := signal.Signals[name]) == signal.SIG_IGN:
         pytest.skip(f"this process does not receive {name}")
-    monkeypatch.setattr(export, "write_picture", lambda *_: signal.raise_signal(number))
+    monkeypatch.setattr(writer, "write_picture", lambda *_: signal.raise_signal(number))
     assert run_cli("export", "lab", "--out", "copy", fails=True) == "error: interrupted"
     assert os.listdir() == ["lab"]
 

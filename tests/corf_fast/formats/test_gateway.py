@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from corf_fast.formats.gateway import gateway_text, read_gateway
+from corf_fast.formats.folder.gateway import gateway_text, read_gateway
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene.pose import Pose
 

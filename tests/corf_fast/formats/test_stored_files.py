@@ -1,5 +1,7 @@
 """The binary formats: scene files, predictions, and the container under scenes and checkpoints."""
 
+import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +10,9 @@ import torch
 
 from corf_fast import load_scene
 from corf_fast.formats import save_scene
-from corf_fast.formats.predictions import read_prediction, write_predictions
-from corf_fast.formats.scene_file import read_extras, write_scene_file
-from corf_fast.formats.tensor_file import read_tensors, write_tensors
+from corf_fast.formats.stored.predictions import read_prediction, write_predictions
+from corf_fast.formats.stored.scene_file import read_extras, write_scene_file
+from corf_fast.formats.stored.tensor_file import read_tensors, write_tensors
 from corf_fast.scoring import baselines
 
 DATA = Path(__file__).parent / "data"
@@ -93,3 +95,10 @@ def test_newer_predictions_are_refused(tmp_path):
     np.savez(tmp_path / "out.npz", format_version=2)
     with pytest.raises(ValueError, match="predictions format 2, newer"):
         read_prediction(tmp_path / "out.npz", 0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_name_that_is_not_utf8_opens(lab, tmp_path):
+    path = tmp_path / os.fsdecode("Büro.corf".encode("latin-1"))
+    save_scene(lab, path)
+    assert torch.equal(load_scene(path).positions, lab.positions)

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from corf_fast import AngularGrid, AntennaArray, CoRF
-from corf_fast.formats.tensor_file import write_tensors
+from corf_fast.formats.stored.tensor_file import write_tensors
 from corf_fast.scene import Pose, Scene
 
 SHIPPED = files("corf_fast") / "assets" / "corf-compact.safetensors"
@@ -59,7 +59,7 @@ def test_a_truncated_checkpoint_is_named(tmp_path, kept):
     [
         ("checkpoint", 2, {}, {}, "format 2.*upgrade"),
         ("training state", 1, {}, {}, "not a corf-fast checkpoint"),
-        ("checkpoint", 1, {"depth": 3}, {}, "damaged configuration: unknown setting 'depth'"),
+        ("checkpoint", 1, {"depth": 3}, {}, "is damaged: unknown setting 'depth'"),
         ("checkpoint", 1, {"anchor_width": 2**20}, {}, "do not match its configuration"),
         ("checkpoint", 1, {}, {"direct_amplitude": torch.tensor(math.nan)}, "NaN"),
     ],

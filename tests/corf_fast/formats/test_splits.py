@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from corf_fast.formats.index_files import read_index
+from corf_fast.formats.folder.splits import read_index
 
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from corf_fast import atomic
-from corf_fast.formats.folder import GATEWAY_FILE, INDEX_FILES, PICTURE_FOLDER, POSITIONS_FILE
-from corf_fast.formats.gateway import gateway_text
-from corf_fast.formats.images import write_picture
+from corf_fast.formats.folder.gateway import gateway_text
+from corf_fast.formats.folder.pictures import write_picture
+from corf_fast.formats.folder.reader import GATEWAY_FILE, INDEX_FILES, PICTURE_FOLDER, POSITIONS_FILE
 from corf_fast.progress import progress_in_batches
 from corf_fast.scene import Scene
 from corf_fast.scene.spectra import batch_size

@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from corf_fast.formats import limits
-from corf_fast.formats.text import (
+from corf_fast.formats.text.cells import (
     DELIMITERS,
     choose_delimiter,
     length_unit,
     parse_number,
     quoted,
-    read_text,
     split_cells,
     words,
 )
+from corf_fast.formats.text.decoding import read_text
 
 Line = tuple[int, str]
 

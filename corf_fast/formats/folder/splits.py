@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from corf_fast.formats import limits
-from corf_fast.formats.tables import parse_table
-from corf_fast.formats.text import read_text
+from corf_fast.formats.text.decoding import read_text
+from corf_fast.formats.text.tables import parse_table
 
 _TOKEN = re.compile(r"""[^\s,;|"'\[\]]+""")
 

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from corf_fast import atomic
 from corf_fast.formats import limits
+from corf_fast.formats.errors import check_version, damaged
 from corf_fast.progress import progress_in_batches
 from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene.spectra import batch_size
@@ -63,26 +64,18 @@ def write_predictions(
 
 def read_prediction(path: Path, row: int) -> tuple[Tensor, AngularGrid]:
     """One spectrum [H, W] of a file from `write_predictions`, and its grid."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            version = _small_array(archive, "format_version").item()
-            if version == VERSION:
-                grid = AngularGrid(
-                    _small_array(archive, "elevation_deg"), _small_array(archive, "azimuth_deg")
-                )
-                with _stored_member(path, archive.getinfo("spectra.npy")) as stream:
-                    np.lib.format.read_magic(stream)
-                    shape, transposed, dtype = np.lib.format.read_array_header_1_0(stream)
-                    if shape[1:] != grid.shape or transposed or dtype != "<f4":
-                        raise ValueError
-                    if 0 <= row < shape[0]:
-                        size = 4 * math.prod(grid.shape)
-                        stream.seek(row * size, 1)
-                        return torch.tensor(np.frombuffer(stream.read(size), dtype).reshape(grid.shape)), grid
-    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, struct.error):
-        raise ValueError(f"{path} was not written by `corf-fast synthesize`, or is truncated") from None
-    if version != VERSION:
-        raise limits.newer_format(path, "predictions", version, VERSION)
+    with damaged(path, "a file from `corf-fast synthesize`"), zipfile.ZipFile(path) as archive:
+        check_version(path, "predictions", _small_array(archive, "format_version").item(), VERSION)
+        grid = AngularGrid(_small_array(archive, "elevation_deg"), _small_array(archive, "azimuth_deg"))
+        with _stored_member(path, archive.getinfo("spectra.npy")) as stream:
+            np.lib.format.read_magic(stream)
+            shape, transposed, dtype = np.lib.format.read_array_header_1_0(stream)
+            if shape[1:] != grid.shape or transposed or dtype != "<f4":
+                raise ValueError
+            if 0 <= row < shape[0]:
+                size = 4 * math.prod(grid.shape)
+                stream.seek(row * size, 1)
+                return torch.tensor(np.frombuffer(stream.read(size), dtype).reshape(grid.shape)), grid
     raise ValueError(f"{path} holds {shape[0]} spectra, so there is no number {row + 1}")
 
 

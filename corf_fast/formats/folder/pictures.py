@@ -10,6 +10,7 @@ import numpy as np
 from PIL import Image
 
 from corf_fast.formats import limits
+from corf_fast.formats.errors import damaged
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _NUMBERED = re.compile(r"(.*?)([0-9]{1,18})([^0-9]*)\.png", re.IGNORECASE)
@@ -63,22 +64,18 @@ def read_levels(path: Path, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """A picture's grey levels [H, W], as stored, once it has passed every check."""
     limits.check_file(path, limits.MAX_IMAGE_BYTES)
     with path.open("rb") as file:
-        head = file.read(24)
-        if len(head) < 24 or not head.startswith(_SIGNATURE):
-            raise ValueError(f"{path} is not a PNG picture, or is truncated")
-        width, height = struct.unpack(">II", head[16:])
+        with damaged(path, "a PNG picture"):
+            width, height = struct.unpack(">8xII", file.read(24).removeprefix(_SIGNATURE))
         limits.check_pixels(height, width, path)
         if shape is not None and (height, width) != shape:
             raise ValueError(
                 f"{path} is {width} wide and {height} high, but the scene's pictures are "
                 f"{shape[1]} wide and {shape[0]} high"
             )
-        try:
+        with damaged(path, "a PNG picture"):
             Image.open(file, formats=["PNG"]).verify()  # Decoding alone skips the pixels' checksums.
             with Image.open(file, formats=["PNG"]) as image:
                 pixels = np.asarray(image.convert("RGBA") if image.mode in ("P", "1") else image)
-        except (OSError, SyntaxError, ValueError, IndexError, struct.error):
-            raise ValueError(f"{path} is a damaged or truncated PNG picture") from None
     grey = _grey(path, pixels) if pixels.ndim == 3 else pixels
     if (low := grey.min()) == grey.max():
         raise ValueError(f"{path} is constant (every pixel is {low}), so it is not a spectrum")

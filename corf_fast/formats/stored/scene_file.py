@@ -8,7 +8,8 @@ import torch
 
 from corf_fast import atomic
 from corf_fast.formats import SCENE_SUFFIX, limits
-from corf_fast.formats.tensor_file import read_tensors, write_tensors
+from corf_fast.formats.errors import damaged
+from corf_fast.formats.stored.tensor_file import read_tensors, write_tensors
 from corf_fast.rendering.arguments import as_tensor
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import SPLITS, Pose, Scene
@@ -68,7 +69,7 @@ def write_scene_file(
 def read_scene_file(path: atomic.PathLike) -> Scene:
     """Read a scene written by `write_scene_file`."""
     header, tensors = read_tensors(path, _KIND, VERSION)
-    try:
+    with damaged(path):
         limits.check_elements(len(tensors["elements"]), "the array")
         limits.check_pixels(len(tensors["elevation_deg"]), len(tensors["azimuth_deg"]), "the grid")
         if header["phase_bits"] is None:
@@ -90,10 +91,6 @@ def read_scene_file(path: atomic.PathLike) -> Scene:
             name=str(header["name"]),
             **splits,
         )
-    except KeyError as error:
-        raise ValueError(f"{path} is damaged: it lacks {error}") from None
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def read_extras(path: atomic.PathLike) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

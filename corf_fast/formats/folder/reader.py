@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from corf_fast.formats.gateway import Gateway, read_gateway
-from corf_fast.formats.images import Pictures, list_pictures, read_levels, read_picture
-from corf_fast.formats.index_files import read_index
+from corf_fast.formats.folder.gateway import Gateway, read_gateway
+from corf_fast.formats.folder.pictures import Pictures, list_pictures, read_levels, read_picture
+from corf_fast.formats.folder.splits import read_index
 from corf_fast.formats.pairing import pair_rows
 from corf_fast.formats.positions import Positions, read_positions
 from corf_fast.inspection import conventions

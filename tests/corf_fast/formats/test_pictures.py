@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from matplotlib import colormaps
 from PIL import Image
 
-from corf_fast.formats.images import list_pictures, read_picture, write_picture
+from corf_fast.formats.folder.pictures import list_pictures, read_picture, write_picture
 
 LEVELS = np.linspace(0, 255, 6 * 20).round().astype(np.uint8).reshape(6, 20)
 

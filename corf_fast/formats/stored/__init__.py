@@ -1,0 +1,1 @@
+"""The versioned binary files that corf-fast writes."""

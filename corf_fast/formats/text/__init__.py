@@ -1,0 +1,1 @@
+"""Text as people, editors and spreadsheets save it. Nothing here imports torch."""
