@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from corf_fast.formats.provenance import Provenance
 from corf_fast.rendering.arguments import as_tensor
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene.pose import Pose
@@ -74,6 +75,7 @@ class Scene:
         reference, validation, test: int64 rows, disjoint. A model may see the references only.
         room_size: the room's extent along x, y and z in metres, where it is stated.
         notes: what the reader had to decide for itself, as sentences for the user.
+        provenance: how `make_scene` read the raw samples, if it made the scene.
     """
 
     name: str
@@ -87,6 +89,7 @@ class Scene:
     test: Tensor
     room_size: tuple[float, float, float] | None = None
     notes: tuple[str, ...] = ()
+    provenance: Provenance | None = None
 
     def __post_init__(self) -> None:
         if not len(self):
