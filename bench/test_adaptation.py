@@ -9,9 +9,8 @@ import torch
 
 from corf_fast import CoRF, adapt, load_scene
 from corf_fast.adaptation.descent import Schedule, Task
-from corf_fast.adaptation.gradient_fits import fit_elements, fit_geometry, fit_power
+from corf_fast.adaptation.gradient_fits import POWER_VARIANTS, fit_elements, fit_geometry, fit_power
 from corf_fast.adaptation.measurements import Measurements
-from corf_fast.adaptation.power import POWER_VARIANTS
 
 STEPS = 6
 SCHEDULE = Schedule(STEPS)

@@ -10,11 +10,12 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 # Names load on first use, so that `corf-fast --help` does not wait for torch.
 _MODULE_OF = {
-    "AdaptedField": "adaptation",
+    "AdaptedField": "field",
     "AngularGrid": "rendering.geometry",
     "AntennaArray": "rendering.geometry",
-    "Calibration": "adaptation",
+    "Calibration": "field",
     "CoRF": "model",
+    "Field": "field",
     "Pose": "scene.pose",
     "Scene": "scene",
     "adapt": "adaptation",
@@ -35,9 +36,10 @@ _MODULE_OF = {
 __all__ = list(_MODULE_OF)
 
 if TYPE_CHECKING:
-    from corf_fast.adaptation import AdaptedField as AdaptedField
-    from corf_fast.adaptation import Calibration as Calibration
     from corf_fast.adaptation import adapt as adapt
+    from corf_fast.field import AdaptedField as AdaptedField
+    from corf_fast.field import Calibration as Calibration
+    from corf_fast.field import Field as Field
     from corf_fast.formats import load_scene as load_scene
     from corf_fast.formats import save_scene as save_scene
     from corf_fast.formats.measurements import make_scene as make_scene
@@ -56,9 +58,13 @@ if TYPE_CHECKING:
     from corf_fast.scene.pose import Pose as Pose
     from corf_fast.scoring.beams import default_codebook as default_codebook
     from corf_fast.scoring.beams import rank_beams as rank_beams
+
+    __version__: str
 else:
 
     def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version("corf-fast")
         if name not in _MODULE_OF:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)

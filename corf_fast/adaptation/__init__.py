@@ -1,7 +1,6 @@
 """Fit a frozen model to one room and one receiver."""
 
-from corf_fast.adaptation.calibration import Calibration
-from corf_fast.adaptation.field import AdaptedField
 from corf_fast.adaptation.methods import METHODS, adapt
+from corf_fast.field import AdaptedField, Calibration
 
 __all__ = ["METHODS", "AdaptedField", "Calibration", "adapt"]

@@ -62,7 +62,9 @@ def descend(
     """Fit groups of parameters, each with its learning rate, in place. Returns the step that was kept."""
     parameters = [parameter.requires_grad_() for group, _ in groups for parameter in group]
     optimiser = torch.optim.Adam(
-        [{"params": list(group)} for group, _ in groups], weight_decay=schedule.weight_decay, fused=True
+        [{"params": list(group)} for group, _ in groups],
+        weight_decay=schedule.weight_decay,
+        fused=parameters[0].device.type in ("cpu", "cuda"),
     )
     generator, selecting = torch.Generator().manual_seed(0), len(task.selection) > 0
     kept, kept_step, stale = [parameter.detach().clone() for parameter in parameters], 0, 0

@@ -1,75 +1,109 @@
 """The paper's adaptations, each of which adds one part to a field by gradient descent."""
 
+import math
 from collections.abc import Callable
-from dataclasses import replace
-from itertools import product
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
 
 import torch
 from torch import Tensor
 
-from corf_fast.adaptation.calibration import ELEMENT_PARAMETERS, Calibration
 from corf_fast.adaptation.descent import Schedule, Task, descend, mean_psnr
-from corf_fast.adaptation.field import AdaptedField
 from corf_fast.adaptation.measurements import Batch
-from corf_fast.adaptation.power import PowerRefinement, PowerVariant
+from corf_fast.field import Calibration, Field
+from corf_fast.field.propagation.power import GEOMETRY_FEATURES, PowerRefinement
+from corf_fast.field.receiver.calibration import ELEMENT_PARAMETERS
 
+# Adam's learning rates.
 _GEOMETRY_RATE = 0.02
 _ELEMENT_RATE = 5e-3
+_OFFSET_RATE = 5e-3
+_NETWORK_RATE = 1e-3
+
+
+@dataclass(frozen=True)
+class PowerVariant:
+    """Which residuals to fit: the anchors' offsets, a network of hidden `widths`, the direct path's gain."""
+
+    offsets: bool
+    widths: tuple[int, ...]
+    octaves: int = 2
+    direct: bool = False
+    schedule: Schedule = Schedule(3000, 100, 1e-4)  # noqa: RUF009 (frozen)
+
+    def neutral(self, anchors: int) -> PowerRefinement:
+        """The start of a fit, which changes no power."""
+        generator, layers = torch.Generator().manual_seed(0), []
+        for fan_in, fan_out in pairwise((GEOMETRY_FEATURES * (1 + 2 * self.octaves), *self.widths)):
+            weight = (2 * torch.rand(fan_out, fan_in, generator=generator) - 1) / math.sqrt(fan_in)
+            layers += [weight, torch.zeros(fan_out)]
+        if layers:
+            outputs = anchors + self.direct
+            layers += [torch.zeros(outputs, self.widths[-1]), torch.zeros(outputs)]
+        return PowerRefinement(torch.zeros(anchors) if self.offsets else None, tuple(layers))
+
+
+POWER_VARIANTS = {
+    "power": PowerVariant(True, (64, 64)),
+    "power-offsets": PowerVariant(True, ()),
+    "power-network": PowerVariant(False, (64, 64)),
+    "power-full": PowerVariant(True, (512, 512, 512), 8, True, Schedule(16_000, 500)),
+}
 
 # A field with one more part, and the step of its fit that was kept.
-Fitted = tuple[AdaptedField, int]
+Fitted = tuple[Field, int]
 
 
-def _calibration_of(field: AdaptedField) -> Calibration:
-    return field.calibration or Calibration(field.array, torch.zeros(3))
+def _calibration_of(field: Field) -> Calibration:
+    return field.calibration or Calibration(field.array, torch.zeros(3, device=field.device))
 
 
-def _predictor(field: AdaptedField, task: Task) -> Callable[[Batch], Tensor]:
-    field = replace(field, feed_forward=field.feed_forward.with_grid(task.measurements.grid))
-
-    def predict(batch: Batch) -> Tensor:
-        # A field keeps its scanning array, so one whose geometry is being fitted needs a fresh copy.
-        moving = field.calibration is not None and field.calibration.geometry.requires_grad
-        return (replace(field) if moving else field).incoherent(batch.positions, batch.arrivals)
-
-    return predict
+def _predictor(field: Field, task: Task) -> Callable[[Batch], Tensor]:
+    grid = task.measurements.grid
+    field = replace(field, grid=grid, canvas=None)
+    return lambda batch: field.in_power(field.refined(batch.offsets, batch.arrivals)).unflatten(1, grid.shape)
 
 
-def fit_geometry(field: AdaptedField, task: Task, schedule: Schedule) -> Fitted:
+def fit_geometry(field: Field, task: Task, schedule: Schedule) -> Fitted:
     """A rotation and two scalings. Whether the spectra were scanned with them is tried both ways."""
     along_axes = (field.array.positions.diff(dim=0)[:1, :2].abs() < 1e-9).any()
     start, fits = _calibration_of(field), []
     for scanned_truly, turned_first in product((True, False), (False,) if along_axes else (False, True)):
         geometry = start.geometry.clone()
-        calibration = Calibration(field.array, geometry, scanned_truly, turned_first, start.elements)
+        calibration = replace(
+            start, geometry=geometry, scanned_truly=scanned_truly, turned_first=turned_first
+        )
         candidate = replace(field, calibration=calibration)
         groups = [([geometry], _GEOMETRY_RATE)]
         fits.append(
             (
                 candidate,
-                descend(groups, _predictor(candidate, task), task, schedule, field.feed_forward.backend),
+                descend(groups, _predictor(candidate, task), task, schedule, field.backend),
             )
         )
     return max(fits, key=lambda fit: mean_psnr(_predictor(fit[0], task), task.measurements, task.fitting))
 
 
-def fit_elements(field: AdaptedField, task: Task, schedule: Schedule) -> Fitted:
+def fit_elements(field: Field, task: Task, schedule: Schedule) -> Fitted:
     """Each element's gain, shift and angular response, on top of any calibration that the field has."""
     start = _calibration_of(field)
     elements = (
-        torch.zeros(len(field.array), ELEMENT_PARAMETERS)
+        torch.zeros(len(field.array), ELEMENT_PARAMETERS, device=field.device)
         if start.elements is None
         else start.elements.clone()
     )
     field = replace(field, calibration=replace(start, elements=elements))
     groups = [([elements], _ELEMENT_RATE)]
-    return field, descend(groups, _predictor(field, task), task, schedule, field.feed_forward.backend)
+    return field, descend(groups, _predictor(field, task), task, schedule, field.backend)
 
 
-def fit_power(field: AdaptedField, task: Task, variant: PowerVariant) -> Fitted:
+def fit_power(field: Field, task: Task, variant: PowerVariant) -> Fitted:
     """A residual on the anchors' powers."""
-    power = PowerRefinement.neutral(len(field.feed_forward.directions), variant)
+    power = variant.neutral(len(field.directions)).to(field.device)
     field = replace(field, power=power)
-    return field, descend(
-        power.groups(), _predictor(field, task), task, variant.schedule, field.feed_forward.backend
-    )
+    groups = [
+        (() if power.offsets is None else (power.offsets,), _OFFSET_RATE),
+        (power.layers, _NETWORK_RATE),
+    ]
+    used = [group for group in groups if group[0]]
+    return field, descend(used, _predictor(field, task), task, variant.schedule, field.backend)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from corf_fast.model import Arrivals, Field
+from corf_fast.field import Arrivals, Field
+from corf_fast.field.render.resampling import strides, thinned
 from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene import Scene
 from corf_fast.scene.spectra import batch_size
@@ -20,9 +21,9 @@ def rows_in_memory(grid: AngularGrid) -> int:
 
 
 class Batch(NamedTuple):
-    """World positions [B, 3], the model's arrivals from there, and the measured spectra [B, H, W]."""
+    """Offsets [B, 3] from the receiver, the model's arrivals from there, and the measurements [B, H, W]."""
 
-    positions: Tensor
+    offsets: Tensor
     arrivals: Arrivals
     spectra: Tensor
 
@@ -34,7 +35,7 @@ class Measurements:
     """
 
     def __init__(self, field: Field, scene: Scene, rows: Tensor) -> None:
-        self._field, self._scene, self._rows = field, scene, rows
+        self._field, self._scene, self._rows = field.feed_forward, scene, rows
         self.grid, self._cells = scene.grid, (slice(None), slice(None))
         self._kept = self._read(rows) if len(rows) <= rows_in_memory(scene.grid) else None
 
@@ -44,29 +45,27 @@ class Measurements:
     def __getitem__(self, index: Tensor) -> Batch:
         if self._kept is None:
             return self._read(self._rows[index])
-        positions, (directions, powers, _, direct, direct_powers), spectra = self._kept
+        offsets, (directions, powers, _, direct, direct_powers), spectra = self._kept
         arrivals = Arrivals(directions, powers[index], None, direct[index], direct_powers[index])
-        return Batch(positions[index], arrivals, spectra[index])
+        return Batch(offsets[index], arrivals, spectra[index])
 
     def coarse(self) -> "Measurements":
         """The same on a grid of about 30 by 120 cells."""
-        grid, thinned = self.grid, copy.copy(self)
-        rows, columns = (
-            slice(None, None, max(1, n // most)) for n, most in zip(grid.shape, _COARSE, strict=True)
-        )
-        thinned.grid, thinned._cells = (
-            AngularGrid(grid.elevation_deg[rows], grid.azimuth_deg[columns]),
-            (rows, columns),
-        )
+        coarse, cells = copy.copy(self), strides(self.grid, _COARSE)
+        coarse.grid, coarse._cells = thinned(self.grid, _COARSE), cells
         if self._kept is not None:
-            thinned._kept = self._kept._replace(spectra=self._kept.spectra[:, rows, columns].contiguous())
-        return thinned
+            coarse._kept = self._kept._replace(spectra=self._kept.spectra[:, *cells].contiguous())
+        return coarse
 
     @torch.no_grad()
     def _read(self, rows: Tensor) -> Batch:
         positions = self._scene.positions_of(rows)
         spectra = self._scene.spectra[rows][:, *self._cells]
-        return Batch(positions, self._field.arrivals(positions, variances=False), spectra)
+        offsets, arrivals = (
+            self._field.offsets(positions)[0],
+            self._field.arrivals(positions, variances=False),
+        )
+        return Batch(offsets, arrivals, spectra.to(offsets.device))
 
 
 def spread_evenly(count: int, most: int) -> Tensor:

@@ -4,18 +4,19 @@ from dataclasses import replace
 
 import torch
 
-from corf_fast.adaptation.calibration import Calibration
 from corf_fast.adaptation.descent import Schedule, Task
-from corf_fast.adaptation.field import AdaptedField
-from corf_fast.adaptation.gradient_fits import Fitted, fit_elements, fit_geometry, fit_power
+from corf_fast.adaptation.gradient_fits import POWER_VARIANTS, Fitted, fit_elements, fit_geometry, fit_power
 from corf_fast.adaptation.measurements import Measurements, split_quarter
-from corf_fast.adaptation.power import POWER_VARIANTS
-from corf_fast.adaptation.report import Report, Unsuitable
 from corf_fast.adaptation.selection import LEAST_REFERENCES, Selection
-from corf_fast.model import Field
-from corf_fast.rendering.geometry import AntennaArray
+from corf_fast.adaptation.unsuitable import Unsuitable
+from corf_fast.field import Calibration, Field
+from corf_fast.field.render.resampling import strides, thinned
+from corf_fast.field.report import Report
+from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import Scene
+from corf_fast.scene.spectra import ThinnedSpectra
 
+_FITTING_GRID = (90, 360)  # Finer grids are thinned to this. It resolves the lobes of a 32x32 array.
 _GEOMETRY = Schedule(100)
 _ENOUGH_FOR_GEOMETRY = 32
 _ELEMENTS = Schedule(8000)
@@ -37,7 +38,7 @@ def adapt(
     *,
     calibration: Calibration | None = None,
     progress: bool = False,
-) -> AdaptedField:
+) -> Field:
     """Fit a conditioned field to the scene's references. The model stays frozen, and `field` unchanged.
 
     Args:
@@ -49,14 +50,14 @@ def adapt(
         progress: show bars on standard error during slow steps.
     """
     _check(field, scene, method, calibration)
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast(field.device.type, enabled=False):
         report = Report(method, len(scene.reference))
         if calibration is not None:
             calibration = replace(calibration, nominal=field.array)
             report = replace(
                 report, chosen=("given calibration",), notes=(f"given calibration: {calibration}",)
             )
-        start = AdaptedField(field.to("cpu"), report, calibration)
+        start = replace(field, report=report, calibration=calibration).to(field.device)
         try:
             return start if method == "none" else _fit(start, scene, method, progress)
         except Unsuitable as reason:
@@ -72,6 +73,8 @@ def _check(field: Field, scene: Scene, method: str, calibration: Calibration | N
         raise TypeError(f"field must be a Field, as CoRF.condition returns, not {type(field).__name__}")
     if not isinstance(scene, Scene):
         raise TypeError(f"scene must be a Scene, as load_scene returns, not {type(scene).__name__}")
+    if field.report.chosen:
+        raise ValueError("this field is already adapted; pass field.feed_forward to start again")
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     if mismatch := receiver_mismatch(field, scene):
@@ -93,32 +96,47 @@ def _same_array(first: AntennaArray, second: AntennaArray) -> bool:
     return _close(first.positions / first.wavelength, second.positions / second.wavelength)
 
 
-def receiver_mismatch(field: Field | AdaptedField, scene: Scene) -> str | None:
+def receiver_mismatch(field: Field, scene: Scene) -> str | None:
     """What keeps a field from predicting this scene's spectra, in a word or two, or None."""
     ours, theirs = field.receiver, scene.receiver
     if not (_close(ours.position, theirs.position) and _close(ours.rotation, theirs.rotation)):
         return "receiver pose"
-    return None if _close(field.grid.directions, scene.grid.directions) else "grid"
+    same_grid = _close(_angles(field.grid), _angles(scene.grid)) and field.grid.shape == scene.grid.shape
+    return None if same_grid else "grid"
 
 
-def _fit(field: AdaptedField, scene: Scene, method: str, progress: bool) -> AdaptedField:
+def _angles(grid: AngularGrid) -> torch.Tensor:
+    radians = torch.cat([grid.elevation_deg, grid.azimuth_deg]).deg2rad()
+    return torch.stack([radians.cos(), radians.sin()])
+
+
+def _fit(field: Field, scene: Scene, method: str, progress: bool) -> Field:
     if scene.positions is None:
         raise Unsuitable("the references have no positions")
-    if field.feed_forward.renderer:
+    if field.renderer is not None:
         raise Unsuitable("the model has a learned renderer, which knows no array physics")
     if (count := len(scene.positions[scene.reference].unique(dim=0))) < LEAST_REFERENCES:
         raise Unsuitable(f"it takes references at {LEAST_REFERENCES} different positions, and has {count}")
+    grid = thinned(scene.grid, _FITTING_GRID)
+    if grid is not scene.grid:
+        spectra = ThinnedSpectra(scene.spectra, scene.grid, strides(scene.grid, _FITTING_GRID))
+        scene = replace(scene, spectra=spectra, grid=grid)
     if method not in _CROSS_VALIDATED:
-        return _as_in_the_paper(field, scene, method, progress)
-    selection = Selection(field, scene, progress)
+        return _as_in_the_paper(field.with_grid(grid), scene, method, progress).with_grid(field.grid)
+    # The searches are many small steps that each wait for the last, which a GPU would only slow down.
+    selection = Selection(
+        replace(field, grid=grid, backend=field.backend if field.device.type == "cpu" else "auto").to("cpu"),
+        scene,
+        progress,
+    )
     _CROSS_VALIDATED[method](selection)
-    return selection.result()
+    return replace(selection.result(), grid=field.grid, backend=field.backend).to(field.device)
 
 
-def _as_in_the_paper(field: AdaptedField, scene: Scene, method: str, progress: bool) -> AdaptedField:
+def _as_in_the_paper(field: Field, scene: Scene, method: str, progress: bool) -> Field:
     count = len(scene.reference)
     validation = scene.validation if method == "power-full" else scene.validation[:0]
-    measurements = Measurements(field.feed_forward, scene, torch.cat([scene.reference, validation]))
+    measurements = Measurements(field, scene, torch.cat([scene.reference, validation]))
     references, held_out = torch.arange(len(measurements)).split([count, len(validation)])
     fitting, selection = (references, held_out) if len(held_out) else split_quarter(references)
     task = Task(measurements, fitting, selection, method if progress else None)
@@ -136,7 +154,7 @@ def _as_in_the_paper(field: AdaptedField, scene: Scene, method: str, progress: b
     return _noted(method, fit_power(field, task, POWER_VARIANTS[method]), task)
 
 
-def _noted(name: str, fitted: Fitted, task: Task) -> AdaptedField:
+def _noted(name: str, fitted: Fitted, task: Task) -> Field:
     field, step = fitted
     note = f"{name}: fitted on {len(task.fitting)} measurements"
     if len(task.selection):

@@ -9,22 +9,25 @@ import torch
 from torch import Tensor
 
 from corf_fast.adaptation.coherent.fitting import fit_box
-from corf_fast.adaptation.coherent.refinement import Plane
 from corf_fast.adaptation.coherent.search import SCHEDULE
 from corf_fast.adaptation.descent import Schedule, Task
-from corf_fast.adaptation.field import AdaptedField
-from corf_fast.adaptation.gradient_fits import Fitted, fit_elements, fit_geometry, fit_power
+from corf_fast.adaptation.gradient_fits import POWER_VARIANTS, Fitted, fit_elements, fit_geometry, fit_power
 from corf_fast.adaptation.local import MOST_REFERENCES, fit_local
 from corf_fast.adaptation.measurements import Measurements, rows_in_memory, spread_evenly
-from corf_fast.adaptation.power import POWER_VARIANTS
-from corf_fast.adaptation.report import Unsuitable
+from corf_fast.adaptation.unsuitable import Unsuitable
+from corf_fast.field import Field
+from corf_fast.field.propagation.paths import Plane
+from corf_fast.field.render.canvas import Canvas
+from corf_fast.field.render.sketch import MOST_TERMS, Sketch
 from corf_fast.progress import progress
+from corf_fast.rendering.lags import count_terms
 from corf_fast.scene import Scene
-from corf_fast.scoring.metrics import psnr
 
 LEAST_REFERENCES = 4
 _LEAST_FOR_GRADIENTS = 8
+_MOST_ELEMENTS_FOR_GRADIENTS = 64  # A step's cost grows as the square of their number.
 _LEAST_SPREAD_DEG = 8.0
+_SKETCHED_DB = 35.0  # Pictures that a sketch reproduces worse than this are not this array's.
 # A part is kept if it gains this many dB, and `_SURE` standard errors, or more from few references. A wrong
 # geometry would mislead the search for planes, so calibration has more to prove.
 _WORTHWHILE_DB = 0.1
@@ -45,12 +48,12 @@ _VARIANCE_EXPONENTS = torch.linspace(0.05, 2, 40)
 
 
 class Trial(NamedTuple):
-    """A field, its parts' names, and its spectra [P, H, W] for the checked references had it not seen them.
+    """A field, its parts' names, and its canvas [P, C] for the checked references had it not seen them.
 
     `variance` [P] is the mean variance that goes with those spectra.
     """
 
-    field: AdaptedField
+    field: Field
     parts: tuple[str, ...]
     spectra: Tensor
     variance: Tensor
@@ -63,18 +66,32 @@ def _describe(plane: Plane) -> str:
     return f"  {plane.kind:<7} {place}; reflects {plane.reflection:.2f}"
 
 
+def _canvas_for(field: Field, pictures: Tensor) -> Canvas:
+    """A sketch, if the array's terms are few and describe these pictures [n, H, W]."""
+    if len(field.array) <= MOST_TERMS and count_terms(field.scan_array) <= MOST_TERMS:
+        sketch = Sketch.of(field.scan_array, field.grid)
+        drawn, floors = sketch.drawer(field.grid, field.device, field.backend)(sketch.read(pictures))
+        assert floors is not None
+        if (drawn - floors[:, None, None] - pictures).square().mean() < 10 ** (-_SKETCHED_DB / 10):
+            return sketch
+    return Canvas(field.scan_array, field.grid)
+
+
 class Selection:
     """The best field so far, and the notes on all that was tried."""
 
-    def __init__(self, field: AdaptedField, scene: Scene, show_progress: bool) -> None:
+    def __init__(self, field: Field, scene: Scene, show_progress: bool) -> None:
         rows = scene.reference[spread_evenly(len(scene.reference), rows_in_memory(scene.grid))]
         self._scene, self._show_progress, self._all = scene, show_progress, torch.arange(len(rows))
         measurements = Measurements(field.feed_forward, scene, rows)
-        self._positions, self._arrivals, self._measured = measurements[self._all]
+        self._offsets, self._arrivals, self._pictures = measurements[self._all]
+        self._positions, self._canvas = scene.positions_of(rows), _canvas_for(field, self._pictures)
+        field, self._measured = replace(field, canvas=self._canvas), self._canvas.read(self._pictures)
         self._coarse = measurements.coarse()
         self._notes: list[str] = []
-        spectra, variance = field.with_variance(self._positions)
-        self._start = self._best = Trial(field, field.report.chosen, spectra, variance.mean((1, 2)))
+        spectra, errors = field.on_canvas(self._offsets, True)
+        assert errors is not None
+        self._start = self._best = Trial(field, field.report.chosen, spectra, errors)
 
     def automatic(self) -> None:
         """Try everything that could help."""
@@ -114,15 +131,13 @@ class Selection:
         """Interpolate the best field's errors or, if that does better, the spectra themselves."""
         if len(self._scene.reference) > MOST_REFERENCES:
             self._notes.append(f"local: uses {MOST_REFERENCES:,} of the references, evenly spread")
-        checked, shown = (self._positions, self._measured), self._show_progress
-        plain = fit_local(self._scene, None, *checked, self._start.spectra, shown)
-        residual = fit_local(self._scene, self._best.field, *checked, self._best.spectra, shown)
+        checked, shown = (self._offsets, self._measured), self._show_progress
+        plain = fit_local(self._scene, self._canvas, None, *checked, self._start.spectra, shown)
+        residual = fit_local(self._scene, self._canvas, self._best.field, *checked, self._best.spectra, shown)
         simpler = plain.psnr + _WORTHWHILE_DB > residual.psnr
         base, correction = (self._start, plain.correction) if simpler else (self._best, residual.correction)
 
-        spectra, remaining = correction(
-            self._positions, base.spectra, self._positions.new_zeros(len(self._all))
-        )
+        spectra, remaining = correction(self._offsets, base.spectra, self._offsets.new_zeros(len(self._all)))
         variances = self._scale(base) * base.variance * remaining ** _VARIANCE_EXPONENTS[:, None]
         surprise = (variances.log() + self._errors(spectra) / variances).sum(1)
         exponent = float(_VARIANCE_EXPONENTS[surprise.nan_to_num(math.inf).argmin()])
@@ -135,9 +150,9 @@ class Selection:
             Trial(field, (*base.parts, "local"), spectra.clamp(0, 1), base.variance), least, forced
         )
 
-    def result(self) -> AdaptedField:
+    def result(self) -> Field:
         """The best field, with its variance scaled to the errors that were seen."""
-        best, plain = self._best, self._start.field.feed_forward(self._positions)
+        best, plain = self._best, self._canvas.read(self._start.field.feed_forward(self._positions))
         report = replace(
             best.field.report,
             chosen=best.parts,
@@ -146,10 +161,14 @@ class Selection:
             feed_forward_psnr=float(self._psnr(plain).mean()),
         )
         scale = self._scale(best) if best.field.local is None else best.field.variance_scale
-        return replace(best.field, report=report, variance_scale=scale)
+        canvas: Canvas | None = self._canvas
+        if best.field.local is None and (best.field.paths is None or not isinstance(canvas, Sketch)):
+            canvas = None
+        return replace(best.field, canvas=canvas, report=report, variance_scale=scale)
 
     def _psnr(self, spectra: Tensor, index: Tensor | slice = slice(None)) -> Tensor:
-        return psnr(spectra, self._measured[index]).clamp_max(100)
+        errors = self._canvas.mean((spectra - self._measured[index]).square().float())
+        return (-10 * errors.log10()).clamp_max(100)
 
     def _errors(self, spectra: Tensor) -> Tensor:
         return 10 ** (-self._psnr(spectra) / 10)
@@ -174,20 +193,24 @@ class Selection:
             self._best = trial
         return kept
 
-    def _by_gradient(self, name: str, fit: Callable[[AdaptedField, Task], Fitted]) -> None:
+    def _by_gradient(self, name: str, fit: Callable[[Field, Task], Fitted]) -> None:
         """Two-fold cross-validation, abandoned after one fold if that gains too little."""
         if len(self._all) < _LEAST_FOR_GRADIENTS:
             self._notes.append(f"{name}: not tried: it needs {_LEAST_FOR_GRADIENTS} references")
             return
+        if len(self._scene.array) > _MOST_ELEMENTS_FOR_GRADIENTS:
+            reason = f"it is slow beyond {_MOST_ELEMENTS_FOR_GRADIENTS} elements; ask for it by name"
+            self._notes.append(f"{name}: not tried: {reason}")
+            return
         least = _WORTHWHILE_CALIBRATION_DB if name.startswith("calibrate") else _WORTHWHILE_DB
 
-        def fitted_on(index: Tensor) -> AdaptedField:
+        def fitted_on(index: Tensor) -> Field:
             label = name if self._show_progress else None
             return fit(self._best.field, Task(self._coarse, index, index[:0], label))[0]
 
         spectra, halves = self._best.spectra.clone(), (self._all[::2], self._all[1::2])
         for fitting, held_out in (halves, halves[::-1]):
-            spectra[held_out] = fitted_on(fitting)(self._positions[held_out])
+            spectra[held_out] = fitted_on(fitting).on_canvas(self._offsets[held_out], False)[0].to(spectra)
             gains = self._gains(spectra[held_out], held_out)
             if held_out is halves[1] and gains.mean() < least / 2:
                 self._judge(name, gains, least)
@@ -202,18 +225,20 @@ class Selection:
         field = self._best.field
         elements = field.array.positions if field.calibration is None else field.calibration.positions
         moves = progress(SCHEDULE, "finding planes") if self._show_progress else SCHEDULE
-        box, channels = fit_box(field.scanning, elements, self._positions, self._measured, moves)
-        return Trial(replace(field, coherent=box), (), *box.render(field.scanning, self._arrivals, channels))
+        box, channels = fit_box(field, elements, self._positions, self._pictures, moves)
+        return Trial(
+            replace(field, paths=box), (), *field.with_phase(self._arrivals, channels, box.phase_only)
+        )
 
     def _blended(self, planes: Trial) -> Trial:
-        best, box = self._best, planes.field.coherent
+        best, box = self._best, planes.field.paths
         assert box is not None
         gains = torch.stack([self._gains(best.spectra.lerp(planes.spectra, w)).mean() for w in _BLENDS])
         weight = float(_BLENDS[gains.argmax()])
-        if gains.max() < min(_FLATTERY_DB * len(box.box.walls) / len(self._all), _MOST_FLATTERY_DB):
+        if gains.max() < min(_FLATTERY_DB * len(box.walls) / len(self._all), _MOST_FLATTERY_DB):
             weight = min(weight, _DOUBTFUL_BLEND)
         return Trial(
-            replace(best.field, coherent=replace(box, weight=weight)),
+            replace(best.field, paths=replace(box, weight=weight)),
             (*best.parts, "coherent"),
             best.spectra.lerp(planes.spectra, weight),
             best.variance.lerp(planes.variance, weight),
@@ -221,7 +246,7 @@ class Selection:
 
     def _consider_planes(self, planes: Trial, forced: bool) -> None:
         trial = self._blended(planes)
-        if self._consider(trial, _WORTHWHILE_DB, forced) and (box := trial.field.coherent):
+        if self._consider(trial, _WORTHWHILE_DB, forced) and (box := trial.field.paths):
             self._notes[-1] += f", as {box.weight:.0%} of the prediction"
             self._notes += [*map(_describe, box.planes)] or [
                 "  no plane stood out: the direct path amid scatter"

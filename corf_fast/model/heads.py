@@ -1,33 +1,21 @@
 """The two heads that depend on the query. Each folds all that does not into a few tensors, once per room."""
 
 import math
-from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, softplus
 
-from corf_fast.kernels import query_powers
+from corf_fast.field.propagation.anchors import RoomPowers, RoomUncertainty
+from corf_fast.field.propagation.frame import point_features
+from corf_fast.field.stage import Layers
 from corf_fast.model.config import ModelConfig
-from corf_fast.model.frame import octaves_of, point_features
-
-Layers = tuple[Tensor, ...]  # A perceptron's weights and biases, alternating.
 
 _CONCENTRATION_RANK = 8
-_MAX_LOG_RATIO = 20.0
 # Neighbouring anchors stand for one path, so their powers do not average out as independent ones would.
 # Scaling the variances by anchors / paths makes the spectrum's variance independent of the lattice's size.
 _INDEPENDENT_PATHS = 16
-
-
-def run_layers(layers: Layers, values: Tensor) -> Tensor:
-    """A perceptron with ReLU between its layers: [n, inputs] -> [n, outputs]."""
-    values = linear(values, *layers[:2])
-    for index in range(2, len(layers), 2):
-        values = linear(values.relu(), *layers[index : index + 2])
-    return values
 
 
 class _QueryNetwork(nn.Module):
@@ -42,46 +30,6 @@ class _QueryNetwork(nn.Module):
     def forward(self, room: Tensor) -> Layers:
         weight, bias, *later = self.layers.parameters()
         return weight, bias + self.room(room), *later
-
-
-@dataclass(frozen=True, eq=False)
-class RoomPowers:
-    """The FiLM head of one room, in the form of `query_powers`: [K, J], [K, 2, J] and [K, 2]."""
-
-    layers: Layers
-    anchor_terms: Tensor
-    weights: Tensor
-    bias: Tensor
-
-    @property
-    def octaves(self) -> int:
-        """The Fourier frequencies that the queries must be embedded with."""
-        return octaves_of(self.layers[0].shape[1])
-
-    def __call__(self, features: Tensor, backend: str) -> Tensor:
-        """Embedded queries [Q, features] -> mean powers [Q, K]."""
-        return query_powers(
-            self.anchor_terms, run_layers(self.layers, features), self.weights, self.bias, backend
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class RoomUncertainty:
-    """One room's log(τ²/κ): a query's vector times `anchors` [K, rank], plus `offsets` [K]."""
-
-    layers: Layers
-    anchors: Tensor
-    offsets: Tensor
-    floor: Tensor
-
-    def __call__(self, features: Tensor, powers: Tensor) -> Tensor:
-        """Embedded queries [Q, features] and powers [Q, K] -> variances τ² m² / κ, [Q, K]."""
-        log_ratio = linear(run_layers(self.layers, features.detach()), self.anchors, self.offsets)
-        return powers.detach().square() * log_ratio.clamp(-_MAX_LOG_RATIO, _MAX_LOG_RATIO).exp()
-
-    def scaled(self, factor: Tensor) -> Self:
-        """The head whose spectra have `factor` [] times the variance."""
-        return replace(self, offsets=self.offsets + factor.log(), floor=self.floor * factor)
 
 
 class PowerHead(nn.Module):

@@ -9,16 +9,18 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize, softplus
 
 from corf_fast.atomic import PathLike
+from corf_fast.field import Field
+from corf_fast.field.propagation.anchors import Anchors
+from corf_fast.field.propagation.frame import HALF_EXTENT, POSE_FEATURES, Frame, point_features
+from corf_fast.field.render.learned import LearnedRenderer, new_layers
+from corf_fast.field.render.resampling import cell_centres, sample_image
 from corf_fast.formats.errors import damaged
 from corf_fast.formats.stored.tensor_file import read_tensors, write_tensors
 from corf_fast.kernels import Backend
-from corf_fast.model import learned_renderer
 from corf_fast.model.config import PRESETS, ModelConfig
 from corf_fast.model.encoder import SPREAD_FEATURES, Attention, BearingEncoder, ReferenceEncoder, spread
-from corf_fast.model.field import Field
-from corf_fast.model.frame import HALF_EXTENT, POSE_FEATURES, Frame, point_features
 from corf_fast.model.heads import PowerHead, UncertaintyHead
-from corf_fast.model.projection import cell_centres, image_coordinates, reference_images, sample_image
+from corf_fast.model.projection import image_coordinates, reference_images
 from corf_fast.model.temperature import with_fitted_temperature
 from corf_fast.scene import Scene
 
@@ -72,7 +74,7 @@ class CoRF(nn.Module):
         self.power = PowerHead(config, room_width)
         self.uncertainty = UncertaintyHead(config, SPREAD_FEATURES)
         self.direct_amplitude = nn.Parameter(torch.tensor(0.54))  # Its softplus is 1.
-        self.renderer = learned_renderer.new_layers() if config.learned_renderer else nn.ModuleList()
+        self.renderer = new_layers() if config.learned_renderer else nn.ModuleList()
         nn.init.zeros_(self.offset.weight)
 
         extent = torch.tensor(HALF_EXTENT, device="cpu")
@@ -124,17 +126,16 @@ class CoRF(nn.Module):
             hidden = torch.cat([hidden, sample_image(pooled, bearings).T], dim=1)
         decoded = self.decoder(hidden)
         refined = torch.addcmul(lattice, self.offset(decoded).tanh(), self.half_cell)
+        room_anchors = Anchors(
+            frame,
+            normalize(frame.to_array(refined), dim=1),
+            softplus(self.direct_amplitude).square(),
+            self.power(decoded, room),
+            self.uncertainty(decoded, room[POSE_FEATURES:]),
+        )
+        renderer = LearnedRenderer(tuple(self.renderer.parameters())) if self.renderer else None
         return Field(
-            receiver=scene.receiver,
-            array=scene.array,
-            grid=scene.grid,
-            frame=frame,
-            directions=normalize(frame.to_array(refined), dim=1),
-            direct_power=softplus(self.direct_amplitude).square(),
-            power_head=self.power(decoded, room),
-            uncertainty_head=self.uncertainty(decoded, room[POSE_FEATURES:]),
-            renderer=tuple(self.renderer.parameters()),
-            backend=backend,
+            scene.receiver, scene.array, scene.grid, room_anchors, renderer=renderer, backend=backend
         )
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:

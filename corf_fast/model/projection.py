@@ -9,15 +9,14 @@ from functools import cache
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
+from corf_fast.field.propagation.frame import Frame
+from corf_fast.field.render.resampling import azimuth_taps, cell_centres, linear_taps
 from corf_fast.model.config import ModelConfig
-from corf_fast.model.frame import Frame
 from corf_fast.progress import progress_in_batches
 from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene import Scene
-
-_READ_BATCH = 64
+from corf_fast.scene.spectra import batch_size
 
 
 def image_coordinates(directions: Tensor, projection: str) -> Tensor:
@@ -29,29 +28,13 @@ def image_coordinates(directions: Tensor, projection: str) -> Tensor:
     return torch.stack([torch.atan2(y, x) / math.pi, elevation * (4 / math.pi) - 1], dim=-1)
 
 
-def sample_image(image: Tensor, coordinates: Tensor) -> Tensor:
-    """Interpolate an image [C, rows, columns] at coordinates [n, 2]: [C, n]."""
-    at = coordinates[None, None]
-    return grid_sample(image[None], at, padding_mode="border", align_corners=False)[0, :, 0]
-
-
-def cell_centres(count: int) -> np.ndarray:
-    """The coordinates of `count` equal cells between -1 and 1."""
-    return (2 * np.arange(count) + 1) / count - 1
-
-
 def reference_images(scene: Scene, references: Tensor, frame: Frame, config: ModelConfig) -> Tensor:
     """The spectra of these rows [M], resampled for the encoder: [M, 1, rows, columns], beside the frame."""
     directions = _cell_directions(config.projection, config.image) @ frame.view.cpu().numpy().T
     cells, weights = _bilinear_taps(scene.grid, directions)
-    images = torch.cat(
-        [
-            (scene.spectra[rows].flatten(1).index_select(1, cells).unflatten(1, weights.shape) * weights).sum(
-                1
-            )
-            for rows in progress_in_batches(references, _READ_BATCH, "reading references")
-        ]
-    )
+    batches = progress_in_batches(references, batch_size(scene.grid), "reading references")
+    taps = (scene.spectra[rows].flatten(1).index_select(1, cells) for rows in batches)
+    images = torch.cat([(values.unflatten(1, weights.shape) * weights).sum(1) for values in taps])
     if not images.isfinite().all():
         raise ValueError(f"a reference spectrum of scene {scene.name!r} holds a NaN or infinite value")
     return images.unflatten(1, (1, *config.image)).to(frame.view)
@@ -72,19 +55,8 @@ def _cell_directions(projection: str, shape: tuple[int, int]) -> np.ndarray:
 def _bilinear_taps(grid: AngularGrid, directions: np.ndarray) -> tuple[Tensor, Tensor]:
     """The flat cells [4 n] and weights [4, n] that interpolate a spectrum at directions [n, 3]."""
     x, y, z = directions.T
-    rows, row_weights = _linear_taps(grid.elevation_deg.numpy(), np.degrees(np.arctan2(z, np.hypot(x, y))))
-    azimuths = grid.azimuth_deg.numpy() % 360
-    wrapped = np.concatenate([azimuths - 360, azimuths, azimuths + 360])
-    columns, column_weights = _linear_taps(wrapped, np.degrees(np.arctan2(y, x)) % 360)
-    cells = rows[:, None] * len(azimuths) + columns % len(azimuths)
+    rows, row_weights = linear_taps(grid.elevation_deg.numpy(), np.degrees(np.arctan2(z, np.hypot(x, y))))
+    columns, column_weights = azimuth_taps(grid, np.degrees(np.arctan2(y, x)))
+    cells = rows[:, None] * grid.shape[1] + columns
     weights = (row_weights[:, None] * column_weights).reshape(4, -1)
     return torch.from_numpy(cells.ravel()), torch.from_numpy(weights).float()
-
-
-def _linear_taps(axis: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The two neighbours [2, n] of values [n] on an axis in any order, and their weights. The ends extend."""
-    order = np.argsort(axis, kind="stable")
-    place = np.interp(values, axis[order], np.arange(len(axis)))
-    below = place.astype(np.int64)
-    above = np.minimum(below + 1, len(axis) - 1)
-    return order[np.stack([below, above])], np.stack([1 - (place - below), place - below])

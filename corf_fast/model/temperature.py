@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from corf_fast.model.field import Field
+from corf_fast.field import Field
 from corf_fast.scene import Scene
 from corf_fast.scene.spectra import batch_size
 
@@ -25,4 +25,5 @@ def with_fitted_temperature(field: Field, scene: Scene, rows: Tensor) -> Field:
         totals.append(torch.stack([errors.square().sum(), variance.sum()]))
     measured, expected = torch.stack(totals).sum(0)
     factor = (len(rows) * measured / expected + _PRIOR_REFERENCES) / (len(rows) + _PRIOR_REFERENCES)
-    return replace(field, uncertainty_head=field.uncertainty_head.scaled(factor))
+    head = field.anchors.uncertainty_head.scaled(factor)
+    return replace(field, anchors=replace(field.anchors, uncertainty_head=head))

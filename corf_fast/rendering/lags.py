@@ -46,6 +46,15 @@ def count_terms(array: AntennaArray) -> int:
     return len(np.unique(_differences(array)[1].long().numpy(), axis=0))
 
 
+def lags_of(array: AntennaArray) -> tuple[Tensor, Tensor, Tensor]:
+    """The `differences` and `counts` of `LagBasis`, and each pair's place [N, N] among all 2 L - 1."""
+    pairs, cells = _differences(array)
+    distinct, lag_of_pair, counts = cells.unique(dim=0, return_inverse=True, return_counts=True)
+    zero = len(distinct) // 2  # Sorted and symmetric about the zero difference.
+    sums = torch.zeros_like(distinct).index_add_(0, lag_of_pair, pairs)
+    return (sums / counts[:, None])[zero:], counts[zero:], lag_of_pair.reshape(len(array), -1)
+
+
 class LagBasis:
     """The lag terms of an array on a grid.
 
@@ -55,14 +64,9 @@ class LagBasis:
     """
 
     def __init__(self, array: AntennaArray, grid: AngularGrid) -> None:
-        pairs, cells = _differences(array)
-        distinct, lag_of_pair, counts = cells.unique(dim=0, return_inverse=True, return_counts=True)
-        zero = len(distinct) // 2  # Sorted and symmetric about the zero difference.
-        if len(distinct) * math.prod(grid.shape) > _MAX_TABLE_ENTRIES:
-            raise ValueError(f"this array has {len(distinct)} lag terms, too many to fit on this grid")
-        sums = torch.zeros_like(distinct).index_add_(0, lag_of_pair, pairs)
-        self.differences, self.counts = (sums / counts[:, None])[zero:], counts[zero:]
-        self._lag_of_pair = lag_of_pair.reshape(len(array), -1)
+        self.differences, self.counts, self._lag_of_pair = lags_of(array)
+        if (terms := 2 * len(self.counts) - 1) * math.prod(grid.shape) > _MAX_TABLE_ENTRIES:
+            raise ValueError(f"this array has {terms} lag terms, too many to fit on this grid")
         self._shape = tuple(grid.shape)
 
         phases = grid.directions.reshape(-1, 3) @ self.differences.T * (2 * math.pi / array.wavelength)

@@ -8,6 +8,8 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from corf_fast.rendering.arguments import TensorLike, as_tensor
+
 # Loose enough for a matrix typed with two decimals.
 _ORTHOGONALITY_TOLERANCE = 0.02
 
@@ -80,8 +82,13 @@ class Pose:
         """The rotation as (x, y, z, w)."""
         return Rotation.from_matrix(self.rotation.numpy()).as_quat().tolist()
 
-    def to_array(self, points: Tensor) -> Tensor:
+    def to_array(self, points: TensorLike) -> Tensor:
         """World points [..., 3] in the array's frame. Computed in float64, returned in the points' dtype."""
+        points = as_tensor("points", points, torch.float64)
+        if points.shape[-1:] != (3,) or points.is_complex():
+            raise ValueError(
+                f"points must be real, of shape [..., 3], not {points.dtype} {list(points.shape)}"
+            )
         offsets = points.double() - self.position.to(points.device)
         local = offsets @ self.rotation.to(points.device)
         return local.to(points.dtype) if points.is_floating_point() else local

@@ -13,45 +13,18 @@ from corf_fast.formats.provenance import Provenance
 from corf_fast.rendering.arguments import as_tensor
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene.pose import Pose
-from corf_fast.scene.spectra import ChannelSpectra, DenseSpectra, PredictedSpectra, Spectra
-
-__all__ = ["Pose", "PositionError", "Scene", "as_positions"]
+from corf_fast.scene.positions import as_positions
+from corf_fast.scene.spectra import (
+    ChannelSpectra,
+    DenseSpectra,
+    Index,
+    PredictedSpectra,
+    Spectra,
+    select_rows,
+)
 
 Rows = Sequence[int] | Tensor | np.ndarray
 SPLITS = ("reference", "validation", "test")
-MIN_RANGE_M = 1e-3
-MAX_RANGE_M = 1e7
-
-
-class PositionError(ValueError):
-    """A fault in one row of positions. A reader catches it to name the row's line in its file."""
-
-    def __init__(self, what: str, row: int, fault: str) -> None:
-        super().__init__(what, row, fault)
-        self.what, self.row, self.fault = what, row, fault
-
-    def __str__(self) -> str:
-        return f"{self.what} {self.row + 1}, {self.fault}"
-
-
-def as_positions(positions: Any, receiver: Pose, what: str = "position") -> Tensor:
-    """Check world positions [n, 3] in metres and return them as float64. Errors count from 1."""
-    positions = as_tensor(f"{what}s", positions, torch.float64)
-    if positions.is_complex():
-        raise TypeError(f"{what}s must be real, not {positions.dtype}")
-    if positions.ndim != 2 or positions.shape[1] != 3:
-        raise ValueError(f"{what}s must have shape [n, 3], not {list(positions.shape)}")
-    positions = positions.double()
-    ranges = (positions.detach() - receiver.position.to(positions.device)).norm(dim=1)
-    for fault, bad in (
-        ("is NaN or infinite", ~positions.isfinite().all(1)),
-        ("is at the receiver, from where it has no direction", ranges < MIN_RANGE_M),
-        (f"is more than {MAX_RANGE_M:,.0f} m from the receiver", ranges > MAX_RANGE_M),
-    ):
-        if bad.any():
-            row = int(bad.nonzero()[0])
-            raise PositionError(what, row, f"{positions[row].tolist()} {fault}")
-    return positions
 
 
 def _as_rows(rows: Rows, count: int, split: str) -> Tensor:
@@ -205,9 +178,15 @@ class Scene:
         splits: dict[str, Any] = {"reference": rows, "validation": rows[:0], "test": rows[:0]}
         return replace(self, spectra=PredictedSpectra(field, queries), positions=queries, notes=(), **splits)
 
-    def subset(self, rows: Rows) -> Self:
+    def __getitem__(self, index: Index) -> Self:
+        """`subset`, with a tensor's rules: a row, a slice, rows that may count from the end, or a mask."""
+        return self.subset(select_rows(len(self), index).reshape(-1))
+
+    def subset(self, rows: Rows | slice) -> Self:
         """A scene of these rows alone, renumbered from 0. Each stays in its split."""
-        kept = _as_rows(rows, len(self), "subset")
+        kept = (
+            select_rows(len(self), rows) if isinstance(rows, slice) else _as_rows(rows, len(self), "subset")
+        )
         splits: dict[str, Any] = {s: torch.isin(kept, getattr(self, s)).nonzero()[:, 0] for s in SPLITS}
         positions = None if self.positions is None else self.positions[kept]
         return replace(self, spectra=self.spectra.take(kept), positions=positions, **splits)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +19,13 @@ def batch_size(grid: AngularGrid) -> int:
     return min(256, max(1, 2**21 // (grid.shape[0] * grid.shape[1])))
 
 
+def select_rows(count: int, index: Index) -> Tensor:
+    """The rows, of `count`, that an index picks. A slice may step backward."""
+    if isinstance(index, slice):
+        return torch.tensor(range(count)[index], dtype=torch.long)
+    return torch.arange(count)[index.cpu() if isinstance(index, Tensor) else index]
+
+
 class Spectra(ABC):
     """n min-max normalised spectra. Index it like a tensor's first axis for float32 [..., H, W]."""
 
@@ -32,8 +40,16 @@ class Spectra(ABC):
     def take(self, rows: Tensor) -> "Spectra":
         """The lazy sequence of rows [r]."""
 
+    @property
+    def shape(self) -> torch.Size:
+        """(n, H, W)."""
+        return torch.Size((len(self), *self[:1].shape[1:]))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:].numpy(), dtype)
+
     def __getitem__(self, index: Index) -> Tensor:
-        rows = torch.arange(len(self))[index]
+        rows = select_rows(len(self), index)
         spectra = self.read(rows.reshape(-1))
         return spectra.reshape(*rows.shape, *spectra.shape[1:])
 
@@ -67,6 +83,23 @@ class DenseSpectra(Spectra):
 
     def take(self, rows: Tensor) -> "DenseSpectra":
         return DenseSpectra(self.values[rows])
+
+
+class ThinnedSpectra(Spectra):
+    """The `cells`, slices of rows and of columns, of other spectra on `grid`. Few are held whole at once."""
+
+    def __init__(self, whole: Spectra, grid: AngularGrid, cells: tuple[slice, slice]) -> None:
+        self.whole, self.grid, self.cells = whole, grid, cells
+
+    def __len__(self) -> int:
+        return len(self.whole)
+
+    def read(self, rows: Tensor) -> Tensor:
+        batches = rows.split(batch_size(self.grid))
+        return torch.cat([self.whole.read(batch)[:, *self.cells].clone() for batch in batches])
+
+    def take(self, rows: Tensor) -> "ThinnedSpectra":
+        return ThinnedSpectra(self.whole.take(rows), self.grid, self.cells)
 
 
 class PredictedSpectra(Spectra):

@@ -1,14 +1,109 @@
-"""A small room whose physics is known, as a scene, as a folder, and the command line to run on it."""
+"""Rooms whose physics is known, made without the code under test, their fields, and the command line."""
+
+import math
+from dataclasses import replace
+from itertools import product
 
 import pytest
 import torch
 from click.testing import CliRunner
 
+from corf_fast import AngularGrid, AntennaArray, CoRF, adapt
+from corf_fast.adaptation.descent import Schedule
+from corf_fast.adaptation.gradient_fits import POWER_VARIANTS
 from corf_fast.cli import main
 from corf_fast.formats import save_scene
-from corf_fast.rendering.geometry import AngularGrid, AntennaArray
-from corf_fast.scene import Scene
-from corf_fast.scene.pose import Pose
+from corf_fast.model import ModelConfig
+from corf_fast.scene import Pose, Scene
+from corf_fast.scoring.metrics import psnr
+
+SIZE = torch.tensor([6.0, 4.5, 2.8], dtype=torch.float64)
+RECEIVER = torch.tensor([0.45, 1.9, 1.6], dtype=torch.float64)
+GRID = AngularGrid(range(5, 91, 5), range(0, 360, 8))
+# The walls', the floor's and the ceiling's reflection coefficients.
+REFLECTION = torch.tensor([-0.45, -0.45, 0.2], dtype=torch.float64)
+
+
+def _channels(points, elements, wavelength, bounces):
+    """Exact spherical waves from mirror images of the transmitters."""
+    total = 0
+    for cell in product(range(-bounces, bounces + 1), repeat=3):
+        cell = torch.tensor(cell)
+        if cell.abs().sum() <= bounces:
+            images = cell * SIZE + torch.where(cell % 2 == 0, points, SIZE - points)
+            lengths = torch.cdist(images, elements)
+            gain = (REFLECTION ** cell.abs()).prod()
+            total = total + gain * torch.exp(-2j * math.pi * lengths / wavelength) / lengths
+    return total
+
+
+def _room(references=32, *, yaw_deg=0.0, bounces=2, within=None, array=None, distort=None, seed=0, **options):
+    """A box turned by `yaw_deg`, with 40 test rows. `within` is the side of a flat patch of positions."""
+    generator, array = torch.Generator().manual_seed(seed), array or AntennaArray.rectangular()
+    draws = torch.rand(references + 40, 3, dtype=torch.float64, generator=generator)
+    low = torch.tensor([1.5, 0.2, 0.2])
+    points = low + draws * (SIZE - 0.2 - low)
+    if within is not None:
+        points = torch.tensor([4.0, 3.0, 1.0]) + draws * torch.tensor([within, within, 0])
+    pose = Pose.looking_at(RECEIVER, [5.0, 2.5, 1.2])
+    channels = _channels(points, RECEIVER + array.positions @ pose.rotation.T, array.wavelength, bounces)
+    channels = channels + 0.02 * torch.randn(channels.shape, dtype=channels.dtype, generator=generator)
+    cos, sin = math.cos(math.radians(yaw_deg)), math.sin(math.radians(yaw_deg))
+    turn = torch.tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]], dtype=torch.float64)
+    return Scene.from_channels(
+        channels if distort is None else channels * distort,
+        points @ turn.T,
+        Pose(turn @ RECEIVER, turn @ pose.rotation),
+        **{"array": array, "grid": GRID, "test": range(references, references + 40), **options},
+    )
+
+
+@pytest.fixture
+def brief_fits(monkeypatch):
+    """The paper's fits with a hundred steps in place of thousands."""
+    for name, variant in POWER_VARIANTS.items():
+        monkeypatch.setitem(POWER_VARIANTS, name, replace(variant, schedule=Schedule(100, 25)))
+    monkeypatch.setattr("corf_fast.adaptation.methods._ELEMENTS", Schedule(100, 25))
+
+
+@pytest.fixture(scope="session")
+def make_room():
+    return _room
+
+
+@pytest.fixture(scope="session")
+def small_model():
+    """Untrained, so the direct path over a diffuse floor, whatever weights the package ships."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return CoRF(ModelConfig(lattice=(4, 4, 2), query_width=8, head_width=8)).eval()
+
+
+@pytest.fixture(scope="session")
+def held_out_psnr():
+    return lambda field, scene: float(
+        psnr(field(scene.positions[scene.test]), scene.spectra[scene.test]).mean()
+    )
+
+
+@pytest.fixture(scope="session")
+def turned_room(make_room):
+    return make_room(yaw_deg=33.0)
+
+
+@pytest.fixture(scope="session")
+def automatic(small_model, turned_room):
+    return adapt(small_model.condition(turned_room), turned_room)
+
+
+@pytest.fixture(scope="session")
+def patch(make_room):
+    return make_room(48, within=0.25)
+
+
+@pytest.fixture(scope="session")
+def interpolated(small_model, patch):
+    return adapt(small_model.condition(patch), patch, "local")
 
 
 @pytest.fixture(scope="session")

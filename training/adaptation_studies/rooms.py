@@ -33,7 +33,7 @@ def _without_planes(case: Case, auto: AdaptedField) -> AdaptedField:
     scene, field = case.trial.scene, case.field
     references = scene.positions_of(scene.reference), scene.spectra[scene.reference]
     box, _ = fit_box(field, field.array.positions, *references, moves=())
-    return AdaptedField(field, auto.report, coherent=box)
+    return replace(field, report=auto.report, paths=box)
 
 
 def _foresight(case: Case, auto: AdaptedField, scores: Scores) -> dict[str, float]:

@@ -6,8 +6,8 @@ from statistics import fmean
 import numpy as np
 import torch
 
+from corf_fast.field.propagation.frame import Frame
 from corf_fast.model import Field
-from corf_fast.model.frame import Frame
 from corf_fast.model.projection import reference_images
 from corf_fast.scene import Scene
 from corf_fast.scoring.baselines import nearest_reference

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from corf_fast.model.frame import Frame
-from corf_fast.model.learned_renderer import min_max_normalised
+from corf_fast.field.propagation.frame import Frame
+from corf_fast.field.render.finish import min_max_normalised
 from corf_fast.model.projection import reference_images
 from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene import Scene

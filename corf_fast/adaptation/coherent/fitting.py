@@ -5,17 +5,18 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from corf_fast.adaptation.coherent.images import Aperture
 from corf_fast.adaptation.coherent.likelihood import References
 from corf_fast.adaptation.coherent.posterior import Linearisation, polish
-from corf_fast.adaptation.coherent.refinement import CoherentRefinement
 from corf_fast.adaptation.coherent.search import SCHEDULE, free_space, search
 from corf_fast.adaptation.coherent.snapshots import recover_twins
 from corf_fast.adaptation.measurements import spread_evenly
-from corf_fast.adaptation.report import Unsuitable
-from corf_fast.model import Field
+from corf_fast.adaptation.unsuitable import Unsuitable
+from corf_fast.field import Field
+from corf_fast.field.propagation.paths import BoxPaths
 
 _LEAST_REFERENCES = 8
 _ELEMENTS = range(4, 65)
@@ -36,10 +37,10 @@ def _apart(points: np.ndarray, distance: float) -> np.ndarray:
 
 def fit_box(
     field: Field, elements: Tensor, positions: Tensor, spectra: Tensor, moves: Iterable[str] = SCHEDULE
-) -> tuple[CoherentRefinement, np.ndarray]:
+) -> tuple[BoxPaths, Tensor]:
     """Find the planes behind spectra [M, H, W] from world positions [M, 3].
 
-    The field's array is the one that scanned them, and `elements` [N, 3] are where its elements truly are.
+    `elements` [N, 3] are where the array's elements truly are.
     Also returns each reference's channel [M, N] as it would be predicted had it not been fitted.
     """
     if len(elements) not in _ELEMENTS:
@@ -51,7 +52,7 @@ def fit_box(
             f"it needs {_LEAST_REFERENCES} references a quarter wavelength apart, and has {len(rows)}"
         )
     try:
-        twins, phase_only = recover_twins(spectra[rows], field.array, field.grid)
+        twins, phase_only = recover_twins(spectra[rows], field.scan_array, field.grid)
     except ValueError as error:
         raise Unsuitable(str(error)) from None
 
@@ -68,7 +69,10 @@ def fit_box(
     polished = (polish(finalist.box, finalist.level, references, 6) for finalist in finalists[:_FINALISTS])
     best = max(polished, key=lambda hypothesis: hypothesis.evidence)
 
-    refinement = CoherentRefinement(best.box, references.aperture, best.level, typical_range, phase_only)
-    channels = refinement.channels(positions, field.receiver)
-    channels[rows] = Linearisation(best.box, best.level, references).left_out()
-    return refinement, channels
+    box, where = (best.box.walls, torch.from_numpy(best.box.parameters)), torch.from_numpy(offsets)
+    paths = BoxPaths(
+        *box, where, wavelength, references.aperture.curved, float(best.level), typical_range, phase_only
+    )
+    channels = paths(torch.from_numpy(points))
+    channels[rows] = torch.from_numpy(Linearisation(best.box, best.level, references).left_out()).cfloat()
+    return paths, channels

@@ -1,24 +1,11 @@
-"""The paths of a box of mirrors, by the method of images.
+"""A box's paths with their derivatives, for the search. On arrays this small NumPy beats torch."""
 
-By reciprocity every path is a straight line from the transmitter to a fixed image of the receiver. The box is
-upright and turned by a yaw. Its six walls are numbered -x, +x, -y, +y, floor, ceiling; any may be missing.
-Antennas are taken to be vertically polarised. The arrays here are small, so NumPy's low overhead wins.
-"""
-
-from dataclasses import dataclass, replace
-from functools import cache
-from itertools import product
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
-from corf_fast.adaptation.coherent.reflection import COMPONENTS, COSINES, principal_curves
-
-WALLS = 6
-UPRIGHT = 4
-GEOMETRY = 1 + WALLS
-PARAMETERS = GEOMETRY + WALLS * COMPONENTS
-_NO_WALL = WALLS
+from corf_fast.field.propagation.box import UPRIGHT, WALLS, Box, Images
+from corf_fast.field.propagation.reflection import COMPONENTS, COSINES, principal_curves
 
 
 def phasor(phase: np.ndarray) -> np.ndarray:
@@ -40,90 +27,6 @@ class Aperture:
     elements: np.ndarray
     wavenumber: float
     curved: bool
-
-
-@dataclass(frozen=True)
-class Box:
-    """Some of a box's six walls.
-
-    Attributes:
-        walls: the sorted numbers of those that are there.
-        parameters: [..., PARAMETERS]: the yaw in radians, each wall's distance from the receiver in metres,
-            and each wall's weights for the principal reflection curves.
-    """
-
-    walls: tuple[int, ...]
-    parameters: np.ndarray
-
-    @property
-    def yaw(self) -> np.ndarray:
-        return self.parameters[..., 0]
-
-    @property
-    def distances(self) -> np.ndarray:
-        return self.parameters[..., 1:GEOMETRY]
-
-    @property
-    def materials(self) -> np.ndarray:
-        return self.parameters[..., GEOMETRY:].reshape(*self.yaw.shape, WALLS, COMPONENTS)
-
-    @property
-    def axes(self) -> np.ndarray:
-        """[..., 3, 3]: the columns are the box's axes in the world."""
-        cos, sin, zero = np.cos(self.yaw), np.sin(self.yaw), np.zeros_like(self.yaw)
-        rows = [cos, -sin, zero, sin, cos, zero, zero, zero, zero + 1]
-        return np.stack(rows, axis=-1).reshape(*self.yaw.shape, 3, 3).astype(np.float32)
-
-    @property
-    def normals(self) -> np.ndarray:
-        """[..., WALLS, 3]: outward, in the world."""
-        return self.axes.swapaxes(-1, -2).repeat(2, axis=-2) * np.tile([-1, 1], 3)[:, None]
-
-    @property
-    def oriented(self) -> bool:
-        """Whether the yaw means anything: a floor and a ceiling have none."""
-        return any(wall < UPRIGHT for wall in self.walls)
-
-    def placed(self, wall: int, distance: np.ndarray | float, yaw: np.ndarray | float) -> Self:
-        """The box with this wall at this distance. Arrays of distances and yaws make a batch of boxes."""
-        parameters = np.tile(self.parameters, (*np.broadcast(distance, yaw).shape, 1))
-        parameters[..., 0], parameters[..., 1 + wall] = yaw, distance
-        return replace(self, walls=tuple(sorted({*self.walls, wall})), parameters=parameters)
-
-    def without(self, wall: int) -> Self:
-        return replace(self, walls=tuple(w for w in self.walls if w != wall))
-
-
-@dataclass(frozen=True)
-class Images:
-    """K images of the receiver.
-
-    Attributes:
-        bounces: [K, order], the walls that each path meets, padded with a wall that reflects everything.
-        counts: [K, WALLS], how often it meets each.
-        shifts: [K, 3, WALLS], which turns the walls' distances into the image's place.
-        parities: [K, 3], -1 along the axes on which the image is mirrored.
-    """
-
-    bounces: np.ndarray
-    counts: np.ndarray
-    shifts: np.ndarray
-    parities: np.ndarray
-
-
-@cache
-def images_of(walls: tuple[int, ...], order: int, through: int | None = None) -> Images:
-    """The images of up to `order` bounces, the receiver itself first, or only those via wall `through`."""
-    bounces, sides = [], []
-    for cell in sorted(product(range(-order, order + 1), repeat=3), key=lambda cell: np.abs(cell).sum()):
-        met = [2 * axis + ((n > 0) ^ (i % 2)) for axis, n in enumerate(cell) for i in range(abs(n))]
-        if len(met) <= order and set(met) <= set(walls) and (through is None or through in met):
-            bounces.append(met + [_NO_WALL] * (order - len(met)))
-            sides.append(cell)
-    padded, cells = np.array(bounces), np.array(sides)
-    counts = (padded[..., None] == np.arange(WALLS)).sum(1)
-    shifts = 2 * np.sign(cells)[..., None] * counts[:, None] * np.eye(3).repeat(2, axis=1)
-    return Images(padded, counts, shifts.astype(np.float32), (1 - 2 * (cells % 2)).astype(np.float32))
 
 
 class Paths:

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from corf_fast.adaptation.coherent.images import Aperture
+from corf_fast.field.propagation.paths import NEAR_SHARE
 
-# Clutter is mostly reverberation, equal all over a room; this share falls off as the direct path does.
-_NEAR_SHARE = 0.15
 _STRAY_LOG_ODDS = -3.0
 # The projected normal's constant under Laplace's approximation, which makes uniform phases score zero.
 _UNIFORM = 0.5 * np.log(2, dtype=np.float32)
@@ -37,7 +36,7 @@ class References:
 
 def clutter_amplitude(level: float, points: np.ndarray, typical_range: float) -> np.ndarray:
     """[M, 1]: the clutter's standard deviation, where `level` is its power over a typical direct path's."""
-    shape = (1 - _NEAR_SHARE) / typical_range**2 + _NEAR_SHARE / np.square(points).sum(1, keepdims=True)
+    shape = (1 - NEAR_SHARE) / typical_range**2 + NEAR_SHARE / np.square(points).sum(1, keepdims=True)
     return np.sqrt(level * shape).astype(np.float32)
 
 

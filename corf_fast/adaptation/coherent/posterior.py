@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from corf_fast.adaptation.coherent.images import GEOMETRY, PARAMETERS, UPRIGHT, WALLS, Box, Paths, images_of
+from corf_fast.adaptation.coherent.images import Paths
 from corf_fast.adaptation.coherent.likelihood import Comparison, References, clutter_amplitude, information
-from corf_fast.adaptation.coherent.reflection import COMPONENTS
+from corf_fast.field.propagation.box import GEOMETRY, ORDER, PARAMETERS, UPRIGHT, WALLS, Box, images_of
+from corf_fast.field.propagation.reflection import COMPONENTS
 
-ORDER = 3
 # Clutter is a few stray paths rather than white noise, so a reference says less than the likelihood claims.
 TEMPER = 0.7
 _GAP_SCALE_M = 0.7

@@ -10,15 +10,15 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import logsumexp
 
-from corf_fast.adaptation.coherent.images import UPRIGHT, Box, Paths, images_of, phasor
+from corf_fast.adaptation.coherent.images import Paths, phasor
 from corf_fast.adaptation.coherent.likelihood import Comparison, References, clutter_amplitude
 from corf_fast.adaptation.coherent.posterior import (
-    ORDER,
     TEMPER,
     Hypothesis,
     least_distances,
     log_gap_density,
 )
+from corf_fast.field.propagation.box import ORDER, UPRIGHT, Box, images_of
 
 _REACH_M = 3.2
 _FINE_STEPS = 8

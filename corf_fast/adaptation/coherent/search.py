@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from corf_fast.adaptation.coherent.images import PARAMETERS, UPRIGHT, WALLS, Box
 from corf_fast.adaptation.coherent.likelihood import References
 from corf_fast.adaptation.coherent.posterior import Hypothesis, polish
 from corf_fast.adaptation.coherent.scans import Proposal, Scanner
+from corf_fast.field.propagation.box import PARAMETERS, UPRIGHT, WALLS, Box
 
 SCHEDULE = ("grow", "grow", "grow", "turn", "grow", "reseat", "turn", "grow", "reseat", "grow")
 _BEAM = 5

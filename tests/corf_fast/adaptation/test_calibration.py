@@ -72,4 +72,6 @@ def test_the_element_model_follows_the_papers_equations(small_model, turned_room
     response = gains * patterns * AntennaArray(calibration.positions, 920e6).steering(directions)
     powers = torch.cat([arrivals.powers[0], arrivals.direct_powers])
     expected = render_covariance((response.T * powers) @ response.conj(), grid=field.grid)
-    torch.testing.assert_close(calibration.render(field, arrivals)[0], expected, atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        replace(field, calibration=calibration)(turned_room.positions[0]), expected, atol=1e-4, rtol=0
+    )

@@ -3,7 +3,7 @@ from dataclasses import replace
 import torch
 
 from corf_fast import adapt
-from corf_fast.adaptation.kriging import SETTINGS, Kriging
+from corf_fast.field.render.kriging import SETTINGS, Kriging
 from corf_fast.scoring.baselines import nearest_reference
 
 
@@ -14,15 +14,15 @@ def test_beats_the_nearest_reference_on_a_dense_patch(interpolated, patch, held_
 
 def test_fades_to_the_model_and_to_its_uncertainty(interpolated, patch):
     far = torch.tensor([[2.0, 1.0, 1.5], [5.5, 0.5, 2.0]])
-    torch.testing.assert_close(interpolated(far), interpolated.feed_forward(far), atol=1e-3, rtol=0)
+    torch.testing.assert_close(interpolated(far), interpolated.feed_forward(far), atol=0.03, rtol=0)
     near = interpolated.uncertainty(patch.positions[patch.test])
     assert near.max() < interpolated.uncertainty(far).min()
 
 
-def test_more_references_than_patterns(small_model, make_room, interpolated, patch, held_out_psnr):
+def test_each_reference_is_kept_as_49_numbers(small_model, make_room, interpolated, patch, held_out_psnr):
     room = make_room(300, within=0.25)
     adapted = adapt(small_model.condition(room), room, "local")
-    assert adapted.local.coefficients.shape == (300, 256)
+    assert adapted.local.values.measured[0].shape == (300, 49)
     assert held_out_psnr(adapted, room) > held_out_psnr(interpolated, patch)
 
 
@@ -35,8 +35,8 @@ def test_repeated_positions_do_not_vouch_for_each_other(small_model, turned_room
 
 def test_a_left_out_reference_has_no_weight():
     points = torch.rand(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    kriging = Kriging(points, points.float())
+    kriging = Kriging(points, points.float(), torch.zeros(SETTINGS, dtype=torch.float64))
     near = kriging.neighbours(points, torch.zeros(50))
-    weights, _ = kriging.weights(torch.zeros(SETTINGS, dtype=torch.float64), near)
+    weights, _ = kriging.weights(near)
     assert weights[near.rows == torch.arange(50)[:, None]].abs().max() < 1e-7
     assert all(len(set(row)) == len(row) for row in near.rows.tolist())

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from corf_fast import adapt
-from corf_fast.adaptation.power import POWER_VARIANTS, PowerRefinement
+from corf_fast.adaptation.gradient_fits import POWER_VARIANTS
 from corf_fast.scene.spectra import DenseSpectra
 
 pytestmark = pytest.mark.usefixtures("brief_fits")
@@ -15,12 +15,14 @@ pytestmark = pytest.mark.usefixtures("brief_fits")
     [("power-offsets", 0.004), ("power-network", 0.266), ("power", 0.270), ("power-full", 2.643)],
 )
 def test_sizes_are_the_papers_and_the_start_changes_nothing(small_model, turned_room, method, millions):
-    tensors = PowerRefinement.neutral(4000, POWER_VARIANTS[method]).tensors().values()
+    tensors = POWER_VARIANTS[method].neutral(4000).buffers()
     assert sum(tensor.numel() for tensor in tensors) / 1e6 == pytest.approx(millions, abs=1e-3)
     field = small_model.condition(turned_room)
     arrivals = field.arrivals(turned_room.positions)
-    neutral = PowerRefinement.neutral(len(field.directions), POWER_VARIANTS[method])
-    torch.testing.assert_close(neutral(field, turned_room.positions, arrivals).powers, arrivals.powers)
+    neutral = POWER_VARIANTS[method].neutral(len(field.directions))
+    torch.testing.assert_close(
+        replace(field, power=neutral).arrivals(turned_room.positions).powers, arrivals.powers
+    )
 
 
 @pytest.mark.parametrize("method", POWER_VARIANTS)

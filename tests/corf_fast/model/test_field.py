@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from corf_fast import AntennaArray, CoRF, render_with_variance
-from corf_fast.model import PRESETS, Field, ModelConfig
+from corf_fast.model import PRESETS, ModelConfig
 from corf_fast.model.heads import PowerHead
 
 
@@ -17,7 +17,7 @@ def test_spectra_are_the_public_renderer_on_the_arrivals(model, room):
     powers = torch.cat([arrivals.powers, arrivals.direct_powers[:, None]], 1)
     variances = torch.nn.functional.pad(arrivals.variances, (0, 1))
     spectra, variance = render_with_variance(directions, powers, variances, grid=room.grid, backend="torch")
-    variance += field.uncertainty_head.floor
+    variance += field.anchors.uncertainty_head.floor
     assert_close(field.with_variance(positions), (spectra, variance), rtol=1e-3, atol=1e-5)
     assert_close(field(positions), spectra, rtol=0, atol=1e-5)
     assert_close(field.uncertainty(positions), variance.mean((1, 2)), rtol=1e-4, atol=0)
@@ -71,14 +71,6 @@ def test_a_field_outlives_changes_to_its_model(room):
     assert not before[0].requires_grad
 
 
-def test_tensors_hold_the_whole_field(model, room):
-    field = model.condition(room)
-    again = Field.from_tensors(dict(sorted(field.tensors().items())), room.receiver, room.array, room.grid)
-    assert_close(
-        again.with_variance(room.positions[:2]), field.with_variance(room.positions[:2]), rtol=0, atol=0
-    )
-
-
 def test_without_query_conditioning_powers_ignore_the_query(room):
     powers = CoRF(ModelConfig(query_conditioning=False)).condition(room).arrivals(room.positions).powers
     assert_close(powers, powers[:1].expand_as(powers))
@@ -98,7 +90,7 @@ def test_bad_input_is_named(room):
     model = CoRF.pretrained()
     field = model.condition(room)
     for call, message in (
-        (lambda: field([1.0, 2.0, 3.0]), r"must have shape \[n, 3\]"),
+        (lambda: field([1.0, 2.0]), r"must have shape \[\.\.\., 3\]"),
         (lambda: field([[0, math.nan, 0]]), "position 1.*NaN"),
         (lambda: field(room.receiver.position[None]), "is at the receiver"),
         (lambda: field.with_grid((90, 360)), "must be an AngularGrid"),

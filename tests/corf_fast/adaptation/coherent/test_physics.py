@@ -5,9 +5,10 @@ import pytest
 import torch
 
 from corf_fast import AntennaArray, adapt
-from corf_fast.adaptation.coherent.images import GEOMETRY, PARAMETERS, Aperture, Box, Paths, images_of
-from corf_fast.adaptation.coherent.reflection import slab
+from corf_fast.adaptation.coherent.images import Aperture, Paths
 from corf_fast.adaptation.coherent.snapshots import recover_twins
+from corf_fast.field.propagation.box import GEOMETRY, PARAMETERS, Box, images_of
+from corf_fast.field.propagation.reflection import slab
 from corf_fast.scoring.baselines import direct_path
 
 

@@ -7,7 +7,7 @@ from safetensors.torch import load_file
 
 from corf_fast import AntennaArray
 from corf_fast.adaptation import AdaptedField, Calibration
-from corf_fast.adaptation.power import POWER_VARIANTS, PowerRefinement
+from corf_fast.adaptation.gradient_fits import POWER_VARIANTS
 from corf_fast.formats.stored.tensor_file import read_tensors, write_tensors
 
 DATA = Path(__file__).parent / "data"
@@ -16,15 +16,14 @@ KINDS = [(AdaptedField, "adapted field", "field-1"), (Calibration, "calibration"
 
 def test_every_part_survives_a_file(automatic, interpolated, patch, tmp_path):
     generator = torch.Generator().manual_seed(0)
-    power = PowerRefinement.neutral(32, POWER_VARIANTS["power"])
-    for tensor in power.tensors().values():
+    power = POWER_VARIANTS["power"].neutral(32)
+    for tensor in power.buffers():
         tensor.normal_(0, 0.1, generator=generator)
     elements = 0.02 * torch.randn(16, 70, generator=generator)
-    calibration = Calibration(automatic.array, torch.tensor([0.1, 0.05, -0.03]), True, True, elements)
-    coherent = replace(automatic.coherent, weight=0.6)
-    field = replace(
-        automatic, calibration=calibration, power=power, coherent=coherent, local=interpolated.local
-    )
+    gains = 1 + 0.1 * torch.randn(16, dtype=torch.complex64, generator=generator)
+    calibration = Calibration(automatic.array, torch.tensor([0.1, 0.05, -0.03]), True, True, elements, gains)
+    coherent = replace(automatic.paths, weight=0.6)
+    field = replace(automatic, calibration=calibration, power=power, paths=coherent, local=interpolated.local)
     field.save(tmp_path / "field")
     loaded = AdaptedField.load(tmp_path / "field")
     assert (loaded.report, loaded.planes) == (field.report, field.planes)
@@ -36,7 +35,7 @@ def test_every_part_survives_a_file(automatic, interpolated, patch, tmp_path):
 def test_files_of_format_1_still_mean_the_same():
     expected = load_file(DATA / "field-1-predictions.safetensors")
     field = AdaptedField.load(DATA / "field-1.safetensors")
-    assert all((field.calibration, field.power, field.coherent, field.local))
+    assert all((field.calibration, field.power, field.paths, field.local))
     field = replace(field, calibration=Calibration.load(DATA / "calibration-1.safetensors"))
     spectra, variance = field.with_variance(expected["positions"])
     torch.testing.assert_close(spectra, expected["spectra"], atol=2e-3, rtol=0)
@@ -45,9 +44,9 @@ def test_files_of_format_1_still_mean_the_same():
 
 @pytest.mark.parametrize(("reader", "kind", "name"), KINDS)
 def test_newer_truncated_and_foreign_files_are_refused(reader, kind, name, tmp_path):
-    write_tensors(tmp_path / "newer", kind, 2, {}, {}, overwrite=False)
+    write_tensors(tmp_path / "newer", kind, 3, {}, {}, overwrite=False)
     (tmp_path / "truncated").write_bytes((DATA / f"{name}.safetensors").read_bytes()[:-9])
-    with pytest.raises(ValueError, match=f"{kind} format 2"):
+    with pytest.raises(ValueError, match=f"{kind} format 3"):
         reader.load(tmp_path / "newer")
     for path in (tmp_path / "truncated", DATA / "field-1-predictions.safetensors"):
         with pytest.raises(ValueError, match=f"not a corf-fast {kind}"):

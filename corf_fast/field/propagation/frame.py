@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from corf_fast.field.stage import Stage
 from corf_fast.scene import Scene
 
 # Half the canonical volume's size along forward, left and up, in units of the frame's scale.
@@ -37,8 +38,8 @@ def octaves_of(features: int) -> int:
     return (features - point_features(0)) // (point_features(1) - point_features(0))
 
 
-@dataclass(frozen=True, eq=False)
-class Frame:
+@dataclass(eq=False, repr=False)
+class Frame(Stage):
     """Two sets of axes at the receiver, and one length.
 
     Attributes:
@@ -71,7 +72,7 @@ class Frame:
         parts = level, view, _SCALE_PER_RANGE * typical_range
         return cls(*(torch.tensor(part, dtype=torch.float32, device="cpu") for part in parts))
 
-    def to(self, like: Tensor) -> "Frame":
+    def to(self, like: Tensor) -> "Frame":  # type: ignore[override]
         """On the device, and of the dtype, of `like`."""
         return Frame(self.level.to(like), self.view.to(like), self.scale.to(like))
 
@@ -96,7 +97,7 @@ class Frame:
         canonical_range = (ranges / self.scale).clamp(max=_MAX_CANONICAL_RANGE)
         height = (level[:, 2:] * ranges).clamp(-_MAX_HEIGHT_M, _MAX_HEIGHT_M) / 2
         periodic = torch.cat([level * canonical_range, view[:, :2]], dim=1)
-        frequencies = math.pi * 2.0 ** torch.arange(octaves).to(points)
+        frequencies = math.pi * 2.0 ** torch.arange(octaves, dtype=points.dtype, device=points.device)
         angles = (periodic[:, :, None] * frequencies).flatten(1)
         plain = level, view[:, 2:], view[:, 2:].abs(), canonical_range, _log_range(ranges), height
         return torch.cat([2 * periodic, *plain, angles.sin(), angles.cos()], dim=1)

@@ -3,10 +3,6 @@
 from dataclasses import dataclass
 
 
-class Unsuitable(ValueError):
-    """These references cannot support a method. `auto` reports it and goes on; a named method raises it."""
-
-
 @dataclass(frozen=True)
 class Report:
     """Print it for the whole account.

@@ -1,0 +1,1 @@
+"""From a transmitter's position to the waves that reach the array."""

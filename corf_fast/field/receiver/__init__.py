@@ -1,0 +1,1 @@
+"""From the waves that reach the array to what its elements deliver."""

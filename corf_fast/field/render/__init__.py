@@ -1,0 +1,1 @@
+"""From what the elements deliver to a picture."""

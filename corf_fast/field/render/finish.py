@@ -1,0 +1,37 @@
+"""Finish an expected spectrum, which is a mean over all that might be measured at one position."""
+
+import torch
+from torch import Tensor
+
+# How steeply the two ends run to 0 and to 1. Steeper ends move fewer cells, and sharpen them more.
+_LOW_SLOPE = 8.0
+_HIGH_SLOPE = 3.0
+# Errors are largest on a lobe's flanks, and about this share of that at the peak and in the nulls.
+_END_VARIANCE = 0.4
+
+
+def min_max_normalised(values: Tensor) -> Tensor:
+    """Amplitudes [Q, ...] stretched to run from 0 to 1. Flat ones are 0."""
+    cells = tuple(range(1, values.ndim))
+    values = values - values.amin(cells, keepdim=True)
+    return values / values.amax(cells, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
+
+
+def span_unit_range(spectra: Tensor, floors: Tensor | None) -> Tensor:
+    """Take the floors [Q] from spectra [Q, H, W], and steepen their two ends until they reach 0 and 1.
+
+    A mean of normalised spectra reaches neither, as their peaks and nulls differ. Rescaling it as a whole
+    would undo the averaging; this keeps the cells' order and moves only those near each end.
+    """
+    values = spectra.flatten(1)
+    values = (values if floors is None else values - floors[:, None]).clamp_min(0)
+    values = values / values.amax(1, keepdim=True).clamp_min(1)
+    low, high = values.amin(1, keepdim=True), values.amax(1, keepdim=True)
+    top, bottom = 1 + _HIGH_SLOPE * (values - high), _LOW_SLOPE * (values - low)
+    return values.maximum(top).minimum(bottom).view_as(spectra)
+
+
+def spread_over_cells(errors: Tensor, spectra: Tensor) -> Tensor:
+    """The cells' variances [Q, H, W], with means `errors` [Q], for spectra [Q, H, W] from 0 to 1."""
+    shape = torch.addcmul(spectra, spectra, spectra, value=-1).add_(_END_VARIANCE / (4 - 4 * _END_VARIANCE))
+    return shape * (errors / shape.mean((1, 2)))[:, None, None]

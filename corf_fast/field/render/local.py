@@ -1,0 +1,90 @@
+"""Local correction: interpolate, between nearby references, what the rest of the field misses."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from corf_fast.field.render.kriging import Kriging
+from corf_fast.field.render.sketch import Sketch
+from corf_fast.field.stage import Layers, Stage, derived
+
+_SAMPLED_CELLS = 384
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+def sample_cells(values: Tensor) -> Tensor:
+    """[n, C] -> a few hundred of each row's values, at cells that fall in step with no grid's rows."""
+    places = torch.arange(_SAMPLED_CELLS).double() * _GOLDEN_RATIO % 1
+    return values[:, (places * values.shape[1]).long().to(values.device)]
+
+
+@dataclass(eq=False, repr=False)
+class LagValues(Stage):
+    """M references' pictures as `Sketch.pack` gives them, less the field's own if those are given."""
+
+    sketch: Sketch
+    measured: Layers
+    expected: Layers = ()
+
+    @derived
+    def samples(self) -> Tensor:
+        """[M, C], by which references are compared."""
+        values = self.sketch.unpack(*self.measured)
+        return values - self.sketch.unpack(*self.expected) if self.expected else values
+
+    def forward(self, weights: Tensor, rows: Tensor) -> Tensor:
+        """The sums [Q, C] of the references `rows` [Q, k] with these weights [Q, k]."""
+        return (weights[:, None] @ self.samples[rows])[:, 0]
+
+
+@dataclass(eq=False, repr=False)
+class PictureValues(Stage):
+    """The same as `coefficients` [M, r] of `patterns` [r, C], for pictures that no sketch reproduces."""
+
+    coefficients: Tensor
+    patterns: Tensor
+
+    @derived
+    def _patterns(self) -> Tensor:
+        return self.patterns.float()  # They are kept in half precision.
+
+    @derived
+    def samples(self) -> Tensor:
+        return self.coefficients @ sample_cells(self._patterns)
+
+    def forward(self, weights: Tensor, rows: Tensor) -> Tensor:
+        return (weights[:, None] @ self.coefficients[rows])[:, 0] @ self._patterns
+
+
+@dataclass(eq=False, repr=False)
+class LocalCorrection(Stage):
+    """The references' values, and how to weigh them.
+
+    Attributes:
+        points: float64 [M, 3], the references in metres from the receiver, along the world's axes.
+        settings: the Gaussian process's.
+        residual: whether the values are the field's errors, to add to it, or the measured spectra, to
+            replace it with. Either way the field is all that remains far from every reference.
+        exponent: the field's variance is multiplied by the share that the process leaves, to this power.
+    """
+
+    points: Tensor
+    settings: Tensor
+    values: LagValues | PictureValues
+    residual: bool
+    exponent: float = 1.0
+
+    @derived
+    def kriging(self) -> Kriging:
+        return Kriging(self.points, self.values.samples, self.settings)
+
+    def forward(self, offsets: Tensor, values: Tensor, beyond: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Correct the field's amplitudes [Q, C] at `offsets` [Q, 3]. Also gives the variances' factor [Q].
+
+        Cross-validation leaves out the references within `beyond` [Q] metres.
+        """
+        near = self.kriging.neighbours(offsets, beyond)
+        weights, remaining = (part.float() for part in self.kriging.weights(near))
+        kept = values if self.residual else values * (1 - weights.sum(1, keepdim=True))
+        return kept + self.values(weights, near.rows), remaining**self.exponent

@@ -1,0 +1,72 @@
+"""Checking world positions against the receiver that is to see them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from corf_fast.kernels.operators import watched
+from corf_fast.rendering.arguments import as_tensor
+from corf_fast.scene.pose import Pose
+
+MIN_RANGE_M = 1e-3
+MAX_RANGE_M = 1e7
+
+
+class PositionError(ValueError):
+    """A fault in one row of positions. A reader catches it to name the row's line in its file."""
+
+    def __init__(self, what: str, row: int, fault: str) -> None:
+        super().__init__(what, row, fault)
+        self.what, self.row, self.fault = what, row, fault
+
+    def __str__(self) -> str:
+        return f"{self.what} {self.row + 1}, {self.fault}"
+
+
+def _real(positions: Any, what: str) -> Tensor:
+    tensor = as_tensor(f"{what}s", positions, torch.float64)
+    if tensor.is_complex():
+        raise TypeError(f"{what}s must be real, not {tensor.dtype}")
+    return tensor
+
+
+def as_positions(positions: Any, receiver: Pose, what: str = "position") -> Tensor:
+    """Check world positions [n, 3] in metres and return them as float64. Errors count from 1."""
+    positions = _real(positions, what)
+    if positions.ndim != 2 or positions.shape[1] != 3:
+        raise ValueError(f"{what}s must have shape [n, 3], not {list(positions.shape)}")
+    positions = positions.double()
+    ranges = (positions.detach() - receiver.position.to(positions.device)).norm(dim=1)
+    for fault, bad in (
+        ("is NaN or infinite", ~positions.isfinite().all(1)),
+        ("is at the receiver, from where it has no direction", ranges < MIN_RANGE_M),
+        (f"is more than {MAX_RANGE_M:,.0f} m from the receiver", ranges > MAX_RANGE_M),
+    ):
+        if bad.any():
+            row = int(bad.nonzero()[0])
+            raise PositionError(what, row, f"{positions[row].tolist()} {fault}")
+    return positions
+
+
+def as_queries(positions: Any, receiver: Pose, origin: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+    """World positions [..., 3] as offsets [Q, 3] from the receiver, and their leading shape.
+
+    The offsets are like `origin`, the receiver's position on some device. Values are checked only where that
+    stalls no GPU and breaks no transform; elsewhere a bad position's offsets are NaN.
+    """
+    positions = _real(positions, "query position")
+    shape = positions.shape
+    if not shape or shape[-1] != 3:
+        raise ValueError(f"query positions must have shape [..., 3], not {list(shape)}")
+    if len(shape) != 2:
+        positions = positions.reshape(-1, 3)
+    if not positions.is_cpu or watched((positions,)):
+        offsets = positions.to(origin) - origin
+        ranges = offsets.detach().norm(dim=1, keepdim=True)
+        return offsets.where(ranges.clamp(MIN_RANGE_M, MAX_RANGE_M) == ranges, torch.nan), shape[:-1]
+    offsets = positions - receiver.position
+    ranges = torch.linalg.vector_norm(offsets, dim=1).tolist()
+    if not all(MIN_RANGE_M <= distance <= MAX_RANGE_M for distance in ranges):
+        as_positions(positions, receiver, "query position")
+    return offsets if origin.is_cpu else offsets.to(origin.dtype).to(origin.device), shape[:-1]
