@@ -228,8 +228,8 @@ class Field(Stage):
     def covariance(self, offsets: Tensor) -> Tensor:
         """complex64 [Q, N, N]: the anchors and the direct path at the elements, for `offsets` [Q, 3]."""
         arrivals = self._arrivals(offsets, False)
-        direct = self._direct_snapshots(arrivals).cfloat()
-        anchors = self._anchor_covariance(arrivals.powers).cfloat()
+        direct = self._direct_snapshots(arrivals).to(torch.complex64)
+        anchors = self._anchor_covariance(arrivals.powers).to(torch.complex64)
         return torch.addcmul(anchors, direct[:, :, None], direct[:, None].conj())
 
     # From the elements to pictures.
@@ -321,8 +321,9 @@ class Field(Stage):
             return self._predict_in_power(offsets, variances)
         if len(offsets) > (size := max(batch_size(self.grid), self._canvas.batch_size)) and self.room is None:
             parts = [self._predict(part, variances) for part in offsets.split(size)]
-            spectra, variance = zip(*parts, strict=True)
-            return torch.cat(spectra), torch.cat(variance) if variances else None
+            pictures, spreads = zip(*parts, strict=True)
+            return torch.cat(pictures), torch.cat(spreads) if variances else None
+        errors: Tensor | None
         if self.room is not None:
             covariance, floors, errors = self._in_room(offsets)
             keys: dict[str, Any] = {"array": self.scan_array, "grid": self.grid, "backend": self.backend}
@@ -330,7 +331,7 @@ class Field(Stage):
         else:
             values, errors = self.on_canvas(offsets, variances)
             spectra = span_unit_range(*self._draw(values))
-        return spectra, spread_over_cells(errors, spectra) if variances else None
+        return spectra, spread_over_cells(errors, spectra) if variances and errors is not None else None
 
     def _predict_in_power(self, offsets: Tensor, variances: bool) -> tuple[Tensor, Tensor | None]:
         """The paper carries the feed-forward variance over to its adaptations unchanged."""

@@ -74,5 +74,7 @@ def fit_box(
         *box, where, wavelength, references.aperture.curved, float(best.level), typical_range, phase_only
     )
     channels = paths(torch.from_numpy(points))
-    channels[rows] = torch.from_numpy(Linearisation(best.box, best.level, references).left_out()).cfloat()
+    channels[rows] = torch.from_numpy(Linearisation(best.box, best.level, references).left_out()).to(
+        torch.complex64
+    )
     return paths, channels

@@ -103,7 +103,7 @@ class Calibration(Stage):
             size = gain / gain.mean() * (basis @ amplitudes).clamp(-_MAX_LOG_PATTERN, _MAX_LOG_PATTERN).exp()
             phase = torch.addmm(phase + offset, basis, phases)
             responses = torch.complex(size * phase.cos(), size * phase.sin())
-        return responses if self.gains is None else responses * self.gains.cfloat()
+        return responses if self.gains is None else responses * self.gains.to(torch.complex64)
 
     def __str__(self) -> str:
         angle, scale_x, scale_y = self.geometry.tolist()

@@ -92,7 +92,7 @@ class Sketch(Canvas):
         share = 1 / (counts[lag] * (1 + (lag > 0)))
         entries = torch.stack([lag, len(counts) - 1 + lag], dim=1).flatten()
         factors = torch.stack([share, share * signed.sign()], dim=1).flatten()
-        steering = (array.steering(directions).conj().T * gain.sqrt()).cfloat()
+        steering = (array.steering(directions).conj().T * gain.sqrt()).to(torch.complex64)
         tables = (
             steering,
             (len(array) * gain).float(),
@@ -133,11 +133,11 @@ class Sketch(Canvas):
         tables = self._tables
         if responses is None:
             responses = self.array.steering(directions)
-        beams = responses.cfloat() @ tables.steering
+        beams = responses.to(torch.complex64) @ tables.steering
         anchor_weights = torch.view_as_real(beams).square().sum(2) @ tables.inverse
 
         def scan(powers: Tensor, snapshots: Tensor, noise: Tensor | None, normalize: bool) -> Tensor:
-            beams = snapshots.cfloat() @ tables.steering
+            beams = snapshots.to(torch.complex64) @ tables.steering
             power = torch.addcmul(beams.real.square(), beams.imag, beams.imag)
             power = torch.addmm(power, powers.float() @ anchor_weights, tables.terms)
             if noise is not None:
