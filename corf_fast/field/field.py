@@ -26,6 +26,7 @@ from corf_fast.field.report import Report
 from corf_fast.field.stage import Stage, derived, moved
 from corf_fast.formats.errors import damaged
 from corf_fast.kernels import Backend
+from corf_fast.kernels.query_op import FusedQuery, fusable
 from corf_fast.rendering import render_covariance, render_mixture
 from corf_fast.rendering.arguments import TensorLike
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
@@ -225,8 +226,23 @@ class Field(Stage):
             return through_lags(self.scan_array, self.directions)
         return lambda powers: from_responses(responses, powers)
 
+    @derived
+    def _fused(self) -> FusedQuery | None:
+        """The anchors and the direct path in one kernel, unless a stage comes between or is being fitted."""
+        between = self.power is not None or self._anchor_responses is not None or self.renderer is not None
+        if (
+            between
+            or self.directions.dtype is not torch.float32
+            or any(t.requires_grad for t in self.buffers())
+        ):
+            return None
+        return self.anchors.fused(self._pose[1], self._wavenumbers.T / (2 * math.pi))
+
     def covariance(self, offsets: Tensor) -> Tensor:
         """complex64 [Q, N, N]: the anchors and the direct path at the elements, for `offsets` [Q, 3]."""
+        if fusable(offsets, self.backend) and self._fused is not None:
+            powers, direct = self._fused(offsets)
+            return direct.add_(self._anchor_covariance(powers))
         arrivals = self._arrivals(offsets, False)
         direct = self._direct_snapshots(arrivals).to(torch.complex64)
         anchors = self._anchor_covariance(arrivals.powers).to(torch.complex64)
@@ -327,14 +343,27 @@ class Field(Stage):
         if self.room is not None:
             covariance, floors, errors = self._in_room(offsets)
             keys: dict[str, Any] = {"array": self.scan_array, "grid": self.grid, "backend": self.backend}
-            spectra = span_unit_range(render_covariance(covariance, normalize=False, **keys), floors)
+            spectra = span_unit_range(
+                render_covariance(covariance, normalize=False, **keys), floors, self.backend
+            )
         else:
             values, errors = self.on_canvas(offsets, variances)
-            spectra = span_unit_range(*self._draw(values))
+            spectra = span_unit_range(*self._draw(values), self.backend)
         return spectra, spread_over_cells(errors, spectra) if variances and errors is not None else None
 
     def _predict_in_power(self, offsets: Tensor, variances: bool) -> tuple[Tensor, Tensor | None]:
         """The paper carries the feed-forward variance over to its adaptations unchanged."""
+        if not variances and fusable(offsets, self.backend) and self._fused is not None:
+            powers, direct = self._fused(offsets)
+            return render_mixture(
+                self.anchors.directions,
+                powers,
+                None,
+                direct,
+                array=self.scan_array,
+                grid=self.grid,
+                backend=self.backend,
+            )
         arrivals = self._arrivals(offsets, variances, refined=False)
         if self.power is None and self._anchor_responses is None:
             spectra, variance = self.render(arrivals)

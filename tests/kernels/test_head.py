@@ -19,7 +19,9 @@ def definition(anchor_terms, query_terms, weights, bias):
     return (torch.einsum("qkj,koj->qko", hidden, weights) + bias).square().sum(-1)
 
 
-@pytest.mark.parametrize("sizes", [(300, 19, 32), (1, 1, 1), (37, 131, 21), (50, 3, 64), (5, 0, 4)])
+@pytest.mark.parametrize(
+    "sizes", [(300, 19, 32), (1, 1, 1), (37, 131, 21), (50, 3, 64), (4001, 1, 32), (5, 0, 4)]
+)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-13)])
 def test_powers_and_gradients(every_path, sizes, dtype, tolerance):
     backend, device = every_path

@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 from torch import Tensor
 from torch.nn.functional import linear, normalize
 
-from corf_fast.field.propagation.frame import Frame, octaves_of
+from corf_fast.field.propagation.frame import LIMITS, Frame, octaves_of
 from corf_fast.field.stage import Layers, Stage
 from corf_fast.kernels import Backend, query_powers
+from corf_fast.kernels.query_op import FusedQuery, QueryRoom
 
 _MAX_LOG_RATIO = 20.0  # Keeps a variance, and its square in training, within float32.
 
@@ -105,3 +106,11 @@ class Anchors(Stage):
         spread = self.uncertainty_head(features, powers) if variances else None
         direct_powers = self.direct_power.expand(len(points))
         return Arrivals(self.directions, powers, spread, normalize(points, dim=1), direct_powers)
+
+    def fused(self, rotation: Tensor, elements: Tensor) -> FusedQuery:
+        """The same for the CPU, given the receiver's rotation and its elements [N, 3] in wavelengths."""
+        frame, head = self.frame, self.power_head
+        room = QueryRoom(rotation, frame.level, frame.view, frame.scale, self.direct_power, *LIMITS)
+        return FusedQuery(
+            room, head.octaves, head.layers, (head.anchor_terms, head.weights, head.bias), elements
+        )

@@ -26,6 +26,7 @@ _MAX_CANONICAL_RANGE = 1.5
 _TYPICAL_RANGE_M = 4.0
 _MAX_LOG_RATIO = 2.0
 _MAX_HEIGHT_M = 4.0
+LIMITS = _MAX_CANONICAL_RANGE, _TYPICAL_RANGE_M, _MAX_LOG_RATIO, _MAX_HEIGHT_M
 
 
 def point_features(octaves: int) -> int:
@@ -90,7 +91,10 @@ class Frame(Stage):
         return torch.stack([self.level[2, 2], _log_range(self.scale / _SCALE_PER_RANGE)])
 
     def embed(self, points: Tensor, octaves: int) -> Tensor:
-        """Bearing, range and height of points [n, 3] in metres in the array's frame: [n, features]."""
+        """Bearing, range and height of points [n, 3] in metres in the array's frame: [n, features].
+
+        `kernels/cpu/head/query.hpp` repeats this.
+        """
         ranges = points.norm(dim=1, keepdim=True)
         directions = normalize(points, dim=1)
         level, view = directions @ self.level, directions @ self.view

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from corf_fast.kernels import Backend
+from corf_fast.kernels.query_op import fusable, span_ends
+
 # How steeply the two ends run to 0 and to 1. Steeper ends move fewer cells, and sharpen them more.
 _LOW_SLOPE = 8.0
 _HIGH_SLOPE = 3.0
@@ -17,12 +20,17 @@ def min_max_normalised(values: Tensor) -> Tensor:
     return values / values.amax(cells, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
 
 
-def span_unit_range(spectra: Tensor, floors: Tensor | None) -> Tensor:
+def span_unit_range(spectra: Tensor, floors: Tensor | None, backend: Backend = "auto") -> Tensor:
     """Take the floors [Q] from spectra [Q, H, W], and steepen their two ends until they reach 0 and 1.
 
     A mean of normalised spectra reaches neither, as their peaks and nulls differ. Rescaling it as a whole
     would undo the averaging; this keeps the cells' order and moves only those near each end.
+    The given spectra may be overwritten.
     """
+    plain = spectra.dtype is torch.float32 and spectra.is_contiguous() and fusable(spectra, backend)
+    if plain and (floors is None or fusable(floors, backend)):
+        span_ends(spectra, floors, _LOW_SLOPE, _HIGH_SLOPE)
+        return spectra
     values = spectra.flatten(1)
     values = (values if floors is None else values - floors[:, None]).clamp_min(0)
     values = values / values.amax(1, keepdim=True).clamp_min(1)

@@ -201,6 +201,18 @@ PYBIND11_MODULE(_native, module) {
         const HeadJob job = read_head_job(in);
         run(kernels().head_forward, job, in.address());
     });
+    module.def("query_forward", [](const py::args& values) {
+        Arguments in(values);
+        run(kernels().query_forward,
+            QueryJob{in.threads(), in.number(), in.number(), in.number(), in.number(),
+                     in.address<QueryRoom>(), in.address<Index>(), in.address<float>(), in.address<double>(),
+                     in.address<double>(), in.address<float>(), in.address<float>()});
+    });
+    module.def("span_ends", [](const py::args& values) {
+        Arguments in(values);
+        run(kernels().span_ends, EndsJob{in.threads(), in.number(), in.number(), in.real(), in.real(),
+                                         in.address<float>(), in.address<float>()});
+    });
     module.def("head_backward", [](const py::args& values) {
         Arguments in(values);
         const HeadJob job = read_head_job(in);

@@ -1,8 +1,9 @@
 // The query head: powers[q, k] = |bias[k] + weights[k] relu(anchor_terms[k] + query_terms[q])|².
 //
 // A task takes tiles of one vector of anchors. A tile is transposed once, and every query then passes over
-// it, so the hidden layer exists in registers only. The backward pass recomputes the two outputs that way,
-// and then turns the lanes along the hidden layer, where no gradient needs a sum across lanes.
+// it, so the hidden layer exists in registers only. A few queries skip that. The backward pass recomputes the
+// two outputs that way, and then turns the lanes along the hidden layer, where no gradient needs a sum across
+// lanes.
 #pragma once
 
 #include "machine/scratch.hpp"
@@ -29,6 +30,10 @@ template <class T> class Head {
             Scratch<V> tile(3 * width_ + 2);
             const Span span = share(tiles_, tasks, task);
             for (Index k = span.begin * L; k < span.end * L; k += L) {
+                if (queries_ <= kFew && k + L <= anchors_ && width_ % L == 0) {
+                    for (Index q = 0; q < queries_; ++q) store(powers + q * anchors_ + k, in_place(k, q));
+                    continue;
+                }
                 const int lanes = transpose(k, tile);
                 for_outputs(tile, {0, queries_}, [&](Index q, V first, V second) CORF_INLINE_LAMBDA {
                     store(powers + q * anchors_ + k, first * first + second * second, 0, lanes);
@@ -93,6 +98,26 @@ template <class T> class Head {
     using V = Vec<T>;
     static constexpr int L = kLanes<T>, kQueries = kManyRegisters ? 8 : 4;
     static constexpr Index kBlock = 128;
+    static constexpr Index kFew = 8;  // Transposing a tile costs about as much as this many queries without.
+
+    // The powers of a whole vector of anchors for one query, with the lanes along the hidden layer.
+    CORF_INLINE V in_place(Index first, Index q) const {
+        const Index width = width_;
+        const T *terms = anchor_terms_ + first * width, *weights = weights_ + 2 * first * width;
+        V real[L], imaginary[L];
+        for (int lane = 0; lane < L; ++lane, terms += width, weights += 2 * width) {
+            V sums[2] = {};
+            for (Index j = 0; j < width; j += L) {
+                const V hidden = max(V{}, load<T>(terms + j) + load<T>(query_terms_ + q * width + j));
+                sums[0] += load<T>(weights + j) * hidden, sums[1] += load<T>(weights + width + j) * hidden;
+            }
+            real[lane] = sums[0], imaginary[lane] = sums[1];
+        }
+        const V low = load<T>(bias_ + 2 * first), high = load<T>(bias_ + 2 * first + L);
+        const V x = transposed_sums<L>(real) + pick<0, 2>(low, high);
+        const V y = transposed_sums<L>(imaginary) + pick<1, 2>(low, high);
+        return x * x + y * y;
+    }
 
     // Fills tile [J][anchor term, two weights], followed by the two biases, and returns its number of
     // anchors.
