@@ -1,8 +1,10 @@
-"""The one progress bar: on standard error, and only for work that turns out to be slow."""
+"""Progress on standard error, only for work that turns out to be slow: a bar, or plain lines for a log."""
 
 import sys
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any, TypeVar
+import time
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeVar
 
 from tqdm import tqdm
 
@@ -10,25 +12,40 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 _Item = TypeVar("_Item")
+_DELAY_S = 2.0
+_LOG_INTERVAL_S = 10.0
 
 
-def _bar(items: Iterable[Any] | None, description: str, total: int | None) -> tqdm:
-    """A log file gets an update every five seconds, a terminal ten a second."""
-    interval = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 5.0
-    return tqdm(
-        items, description, total, leave=False, delay=2.0, mininterval=interval, disable=not sys.stderr
-    )
+@contextmanager
+def _counter(description: str, total: int | None) -> Iterator[Callable[[int], object]]:
+    """A function to call with each further amount of work that is done."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        with tqdm(None, description, total, leave=False, delay=_DELAY_S) as bar:
+            yield bar.update
+        return
+    done, due = 0, time.monotonic() + _DELAY_S
+
+    def log(amount: int) -> None:
+        nonlocal done, due
+        done += amount
+        if sys.stderr is not None and time.monotonic() >= due:
+            print(f"{description}: {done:,}{f' of {total:,}' if total else ''}", file=sys.stderr, flush=True)
+            due = time.monotonic() + _LOG_INTERVAL_S
+
+    yield log
 
 
 def progress(items: Iterable[_Item], description: str, total: int | None = None) -> Iterator[_Item]:
     """Iterate over `items`."""
-    with _bar(items, description, total) as bar:
-        yield from bar
+    with _counter(description, len(items) if total is None and isinstance(items, Sized) else total) as count:
+        for item in items:
+            yield item
+            count(1)
 
 
 def progress_in_batches(rows: "Tensor", size: int, description: str) -> Iterator["Tensor"]:
     """Iterate over `rows.split(size)`, counting rows and not batches."""
-    with _bar(None, description, len(rows)) as bar:
+    with _counter(description, len(rows)) as count:
         for batch in rows.split(size):
             yield batch
-            bar.update(len(batch))
+            count(len(batch))

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from corf_fast.devices import choose_device
+
 
 @dataclass(frozen=True)
 class Processes:
@@ -46,23 +48,10 @@ class Processes:
         return DistributedDataParallel(module, find_unused_parameters=True)
 
 
-def _device(name: str) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    if name == "cuda":
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
-    try:
-        device = torch.device(name)
-        torch.ones(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"cannot train on device {name!r}: {str(error).splitlines()[0]}") from None
-    return device
-
-
 @contextmanager
 def joined(device_name: str) -> Iterator[Processes]:
     """Join the group that `torchrun` describes in the environment, unless there is none or it is open."""
-    device = _device(device_name)
+    device = choose_device(device_name)
     if device.type == "cuda":
         torch.cuda.set_device(device)
     opens = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized()

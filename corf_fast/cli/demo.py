@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from corf_fast.cli.options import PATH, FieldChoice, overwrite_option
+from corf_fast.cli.options import PATH, FieldChoice, device_option, overwrite_option
 from corf_fast.cli.output import (
     check_picture,
     check_scene_output,
@@ -18,7 +18,7 @@ from corf_fast.cli.output import (
 from corf_fast.formats import load_scene, save_scene
 
 _SIGNATURE = "corf-fast demo"
-_BACKEND_NAMES = {"cpu": "cpu backend (C++ kernels)", "torch": "torch backend"}
+_BACKEND_NAMES = {"cpu": "cpu backend (C++ kernels)", "triton": "triton backend", "torch": "torch backend"}
 _TIMED_RUNS = 3
 
 
@@ -29,8 +29,11 @@ _TIMED_RUNS = 3
 @click.option("--references", type=click.IntRange(min=1), default=32, show_default=True, metavar="M")
 @click.option("--adapt", "method", default="auto", show_default=True, help="none is feed-forward alone.")
 @click.option("--save-room", type=PATH, help="Also write the room, as a new folder or a .corf file.")
+@device_option
 @overwrite_option
-def command(out: Path, references: int, method: str, save_room: Path | None, overwrite: bool) -> None:
+def command(
+    out: Path, references: int, method: str, save_room: Path | None, device: str, overwrite: bool
+) -> None:
     """Condition on a simulated room that the model has never seen, and predict its held-out spectra."""
     if save_room is not None:
         check_scene_output(save_room, overwrite=overwrite)
@@ -42,7 +45,7 @@ def command(out: Path, references: int, method: str, save_room: Path | None, ove
     from corf_fast.kernels.backends import choose
     from corf_fast.plots.rooms import plot_test_spectra
 
-    choice = FieldChoice(references=references, adapt=method)
+    choice = FieldChoice(references=references, adapt=method, device=device)
     fields.check_choice(choice, overwrite=overwrite)
     with resources.as_file(resources.files("corf_fast") / "assets" / "demo-room.corf") as path:
         room = load_scene(path)
@@ -50,17 +53,18 @@ def command(out: Path, references: int, method: str, save_room: Path | None, ove
     click.echo(f"Room: {scene.name}, simulated and not in the training data.")
     built = fields.build_fields(scene, choice, overwrite=overwrite)
 
+    plain = built[fields.FEED_FORWARD]
     queries, seconds = scene.positions_of(scene.test), []
     for _ in range(_TIMED_RUNS):
         started = time.perf_counter()
-        with torch.no_grad():
-            built[fields.FEED_FORWARD](queries)
+        plain(queries)[-1, -1, -1].item()  # Reading a cell waits for a GPU to finish.
         seconds.append(time.perf_counter() - started)
-    threads, backend = torch.get_num_threads(), _BACKEND_NAMES[choose("auto", queries.device)]
+    backend = _BACKEND_NAMES[choose("auto", plain.device)]
+    place = counted(torch.get_num_threads(), "thread") if plain.device.type == "cpu" else plain.device
     click.echo(
         f"Synthesized {len(queries)} held-out spectra feed-forward on the {backend} "
         f"in {min(seconds) * 1e3:.1f} ms: {min(seconds) / len(queries) * 1e6:.0f} µs each "
-        f"({counted(threads, 'thread')}, best of {_TIMED_RUNS}).\n"
+        f"({place}, best of {_TIMED_RUNS}).\n"
     )
     echo_scores(fields.mean_scores(scene, built))
     click.echo()

@@ -11,26 +11,29 @@ import torch
 from torch import Tensor
 
 from corf_fast import atomic
-from corf_fast.adaptation import METHODS, AdaptedField, Calibration, adapt
+from corf_fast.adaptation import METHODS, adapt
 from corf_fast.adaptation.methods import receiver_mismatch
 from corf_fast.cli.options import FieldChoice
 from corf_fast.cli.output import counted, echo_notes
+from corf_fast.devices import choose_device
+from corf_fast.field import Calibration, Field
 from corf_fast.formats import load_scene
+from corf_fast.formats.positions import Positions
 from corf_fast.inspection.checks import placement_doubts
 from corf_fast.model import CoRF
 from corf_fast.scene import Scene
 from corf_fast.scoring import baselines
-from corf_fast.scoring.beams import SpectrumField
 from corf_fast.scoring.metrics import score_predictor
 
 FEED_FORWARD = "CoRF, feed-forward"
-_FAR_RATIO = 10
+_FAR_RATIO = 10  # Over the room's reach. A position in centimetres lies about 100 times as far.
 
 
 def check_choice(choice: FieldChoice, *, overwrite: bool) -> None:
     """Check the options that could otherwise fail after long work."""
     if choice.adapt not in (None, *METHODS):
         raise click.UsageError(f"--adapt must be one of {', '.join(METHODS)}, not {choice.adapt!r}")
+    choose_device(choice.device)
     for output in filter(None, (choice.save_field, choice.save_calibration)):
         atomic.check_new_file(output, overwrite=overwrite)
 
@@ -61,11 +64,12 @@ def limit_references(scene: Scene, choice: FieldChoice) -> Scene:
     return scene if choice.references is None else scene.with_references(choice.references)
 
 
-def build_fields(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> dict[str, SpectrumField]:
+def build_fields(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> dict[str, Field]:
     """The feed-forward field, then the adapted one if there is one, by the name of their row in a table."""
-    fields: dict[str, SpectrumField] = {}
+    fields: dict[str, Field] = {}
+    device = choose_device(choice.device)
     if choice.field is not None:
-        adapted = AdaptedField.load(choice.field)
+        adapted = Field.load(choice.field).to(device)
         if mismatch := receiver_mismatch(adapted, scene):
             raise ValueError(f"{choice.field} was fitted for another {mismatch} than {scene.name} has")
         if len(scene.test) and adapted.report.references > len(scene.reference):
@@ -76,7 +80,7 @@ def build_fields(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> dict[
         model = CoRF.pretrained() if choice.model is None else CoRF.load(choice.model)
         calibration = None if choice.calibration is None else Calibration.load(choice.calibration)
         started = time.perf_counter()
-        fields[FEED_FORWARD] = field = model.condition(scene)
+        fields[FEED_FORWARD] = field = model.to(device).condition(scene)
         seconds = time.perf_counter() - started
         click.echo(
             f"Conditioned on a room of {counted(len(scene.reference), 'reference')} in {seconds:.2f} s."
@@ -99,13 +103,13 @@ def build_fields(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> dict[
     return fields
 
 
-def best_field(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> SpectrumField:
+def best_field(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> Field:
     """The one field that the options ask for."""
     *_, field = build_fields(limit_references(scene, choice), choice, overwrite=overwrite).values()
     return field
 
 
-def mean_scores(scene: Scene, fields: dict[str, SpectrumField]) -> dict[str, dict[str, float]]:
+def mean_scores(scene: Scene, fields: dict[str, Field]) -> dict[str, dict[str, float]]:
     """The mean scores on the test split: the fields', the direct path's and the nearest reference's."""
     predictors: dict[str, Callable[[Tensor], Tensor]] = {
         **fields,
@@ -115,15 +119,18 @@ def mean_scores(scene: Scene, fields: dict[str, SpectrumField]) -> dict[str, dic
     return {name: score_predictor(predict, scene, scene.test).mean() for name, predict in predictors.items()}
 
 
-def warn_if_far(queries: Tensor, scene: Scene) -> None:
-    """Queries in centimetres or millimetres would otherwise get plausible pictures in silence."""
+def warn_if_far(table: Positions, scene: Scene) -> None:
+    """Queries in centimetres, or with a slipped decimal point, would get plausible pictures in silence."""
     if scene.positions is None:
         reach = float(torch.tensor(scene.room_size).norm())
     else:
         reach = float((scene.positions - scene.receiver.position).norm(dim=1).max())
-    typical = float((queries - scene.receiver.position).norm(dim=1).median())
-    if typical > _FAR_RATIO * reach:
-        message = (
-            f"the queries are typically {typical:.4g} m from the receiver, and the room reaches {reach:.3g} m"
-        )
-        warnings.warn(f"{message}; are they in metres?", stacklevel=1)
+    ranges = (torch.as_tensor(table.metres) - scene.receiver.position).norm(dim=1)
+    far, room = (ranges > _FAR_RATIO * reach).nonzero()[:, 0], f"the room reaches {reach:.3g} m"
+    if 2 * len(far) > len(ranges):
+        typical = f"the queries are typically {float(ranges.median()):.4g} m from the receiver"
+        warnings.warn(f"{typical}, and {room}; are they in metres?", stacklevel=1)
+    elif len(far):
+        first = f"{table.where(int(far[0]))} is {float(ranges[far[0]]):,.0f} m from the receiver"
+        others = f"; {len(far)} queries lie that far out" * (len(far) > 1)
+        warnings.warn(f"{first}, and {room}{others}", stacklevel=1)

@@ -14,6 +14,9 @@ PATH = click.Path(path_type=Path)
 
 scene_argument = click.argument("scene_path", metavar="SCENE", type=PATH)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace output files that exist.")
+device_option = click.option(
+    "--device", default="auto", show_default=True, help="auto (a GPU if there is one), cpu, cuda or cuda:N."
+)
 bits_option = click.option(
     "--bits", type=click.Choice([8, 16]), default=8, show_default=True, help="Depth of a folder's pictures."
 )
@@ -63,6 +66,7 @@ class FieldChoice:
     field: Path | None = None
     save_field: Path | None = None
     save_calibration: Path | None = None
+    device: str = "auto"
 
     def __post_init__(self) -> None:
         given = [name for name in ("model", "references", "adapt", "calibration") if getattr(self, name)]
@@ -87,4 +91,5 @@ field_options = option_group(
     click.option("--field", type=PATH, help="A saved adapted field, in place of conditioning and adapting."),
     click.option("--save-field", type=PATH, help="Save the adapted field."),
     click.option("--save-calibration", type=PATH, help="Save the receiver's calibration."),
+    device_option,
 )

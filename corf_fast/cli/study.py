@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from corf_fast import atomic
-from corf_fast.cli.options import PATH, overwrite_option
+from corf_fast.cli.options import PATH, device_option, overwrite_option
 
 # Each study's module in `corf_fast.training`, and its function there.
 _STUDIES = {
@@ -52,6 +52,7 @@ _STUDIES = {
 @click.option("--queries", type=click.IntRange(min=1), help="Score only this many test rows of each room.")
 @click.option("--adapt", metavar="METHOD", help="Add the adapted model to a protocol's table.")
 @click.option("--scene", metavar="PATH", help="The measured scene of the studies that take one.")
+@device_option
 @overwrite_option
 def command(
     studies: tuple[str, ...],
@@ -64,6 +65,7 @@ def command(
     queries: int | None,
     adapt: str | None,
     scene: str | None,
+    device: str,
     overwrite: bool,
 ) -> None:
     """Run protocols and studies on the corpus, training each fold's model unless checkpoints are given.
@@ -91,19 +93,21 @@ def command(
     """
     if checkpoints and config:
         raise click.UsageError("--checkpoints trains nothing, so --config cannot go with it")
+    from corf_fast.devices import choose_device
     from corf_fast.training.config import read_config
     from corf_fast.training.corpus import Corpus
     from corf_fast.training.evaluation.experiment import Experiment, Settings
     from corf_fast.training.evaluation.models import Checkpoints, Trainings
     from corf_fast.training.evaluation.report import SUFFIXES
 
+    place = choose_device(device)
     corpus, settings = Corpus(folder), Settings(folds, references, queries, adapt, scene)
     models = (
         Checkpoints(checkpoints)
         if checkpoints
-        else Trainings(corpus, read_config(config or "compact"), out / "models")
+        else Trainings(corpus, read_config(config or "compact"), out / "models", device)
     )
-    experiment = Experiment(corpus, models, settings)
+    experiment = Experiment(corpus, models, settings, place)
     out.mkdir(parents=True, exist_ok=True)
     for study in studies:
         for suffix in SUFFIXES:

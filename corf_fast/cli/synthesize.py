@@ -47,13 +47,13 @@ def command(
 
     scene = fields.open_scene(scene_path, choice, overwrite=overwrite)
     queries = checked_positions(table, scene.receiver)
-    fields.warn_if_far(queries, scene)
+    fields.warn_if_far(table, scene)
     field = fields.best_field(scene, choice, overwrite=overwrite)
 
     @torch.no_grad()
     def predict(positions: "Tensor") -> tuple["Tensor", "Tensor"]:
         spectra, variance = field.with_variance(positions)
-        return spectra, variance.mean((1, 2))
+        return spectra.cpu(), variance.mean((1, 2)).cpu()
 
     if out.suffix.lower() == ".npz":
         write_predictions(predict, queries, scene.grid, out, overwrite=overwrite)

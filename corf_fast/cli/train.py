@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from corf_fast.cli.options import PATH
+from corf_fast.cli.options import PATH, device_option
 from corf_fast.cli.output import echo_notes
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     multiple=True,
     help="Select on this other room, not on the scenes' own validation rows. May be repeated.",
 )
-@click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda or cuda:N.")
+@device_option
 @click.option("--backend", type=click.Choice(["auto", "triton", "cpu", "torch"]), default="auto")
 @click.option("--profile", is_flag=True, help="Train nothing; print where a Stage II step spends its time.")
 def command(

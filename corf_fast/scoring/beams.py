@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from corf_fast.rendering.arguments import as_tensor
 from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene.spectra import batch_size
 
@@ -64,17 +65,17 @@ def rank_beams(field: SpectrumField, positions: Any, codebook: Any = None) -> Te
 
     Args:
         field: from `CoRF.condition` or `adapt`.
-        positions: [Q, 3], or one position [3], in world metres.
+        positions: [..., 3] in world metres.
         codebook: directions [B, 3] in the array's frame. The default has 64, even in direction cosines.
 
     Returns:
-        int64 [Q, B], or [B]: rows of the codebook.
+        int64 [..., B]: rows of the codebook.
     """
     cells = codebook_cells(field.grid, codebook)
-    queries = torch.as_tensor(positions, dtype=torch.float64)
-    batches = torch.atleast_2d(queries).split(batch_size(field.grid))
+    queries = as_tensor("positions", positions, torch.float64)
+    batches = torch.atleast_2d(queries).flatten(0, -2).split(batch_size(field.grid))
     ranking = torch.cat([rank_spectra(field(batch), cells) for batch in batches])
-    return ranking[0] if queries.ndim == 1 else ranking
+    return ranking.view(*queries.shape[:-1], len(cells))
 
 
 def beam_loss(ranking: Tensor, measured: Tensor, cells: Tensor) -> Tensor:

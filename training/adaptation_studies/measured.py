@@ -71,7 +71,11 @@ def _compare(model: CoRF, splits: Iterable[_Split]) -> dict[str, Scores]:
 
 def interpolation(experiment: Experiment) -> Report:
     """`auto` against interpolation: on the first M, 3 M and all references, other draws, and gaps."""
-    scene, model, count = _scene(experiment), CoRF.pretrained(), experiment.settings.references
+    scene, model, count = (
+        _scene(experiment),
+        CoRF.pretrained().to(experiment.device),
+        experiment.settings.references,
+    )
     counts = (count, 3 * count, len(scene.reference))
     splits: dict[str, Iterable[_Split]] = {
         **{f"First {n}": [(scene.with_references(n), scene.test)] for n in counts},
@@ -96,7 +100,10 @@ def methods(experiment: Experiment) -> Report:
     """Every method side by side, under the paper's budgets: M references, and 2 M more to calibrate."""
     scene, count = _scene(experiment), experiment.settings.references
     first, both = scene.with_references(count), scene.with_references(3 * count)
-    later, field = scene.with_references(both.reference[count:]), CoRF.pretrained().condition(first)
+    later, field = (
+        scene.with_references(both.reference[count:]),
+        CoRF.pretrained().to(experiment.device).condition(first),
+    )
     budgets = {
         **dict.fromkeys(("power-offsets", "power-network", "power"), first),
         **dict.fromkeys(("calibrate-geometry", "calibrate-elements"), later),

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import torch
+
 from corf_fast.adaptation import METHODS
 from corf_fast.model import CoRF, Field
 from corf_fast.progress import progress
@@ -61,9 +63,11 @@ class Case:
 
 
 class Experiment:
-    def __init__(self, corpus: Corpus, models: Models, settings: Settings) -> None:
-        self.corpus, self.models, self.settings = corpus, models, settings
-        self._model = cache(models.get)
+    def __init__(
+        self, corpus: Corpus, models: Models, settings: Settings, device: torch.device | str = "cpu"
+    ) -> None:
+        self.corpus, self.models, self.settings, self.device = corpus, models, settings, device
+        self._model = cache(lambda run: models.get(run).to(device))
         self._trials: dict[tuple[Path, int], Trial] = {}
 
     def runs(self, folds: Sequence[str], changes: Sequence[str] = ()) -> list[str]:

@@ -66,6 +66,7 @@ class Trainings:
     corpus: Corpus
     config: TrainingConfig
     folder: Path
+    device: str = "auto"
 
     def among(self, runs: Sequence[str]) -> list[str]:
         return list(runs)
@@ -75,4 +76,4 @@ class Trainings:
         rooms = [self.corpus.room(fold)] if fold in ROOMS else self.corpus.training(fold)
         config = self.config.updated({"model": CHANGES.get(change, {})})
         self.folder.mkdir(parents=True, exist_ok=True)
-        return train([room.scene for room in rooms], config, self.folder / run)
+        return train([room.scene for room in rooms], config, self.folder / run, device=self.device)

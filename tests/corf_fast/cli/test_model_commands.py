@@ -51,6 +51,26 @@ def test_synthesize_writes_what_the_field_gives(synthesize, run_cli, field):
     assert "Wrote" in run_cli("plot", "spectrum", "out.npz", "--number", 3, "--out", "third.png")
 
 
+def test_one_far_query_is_named_by_its_line(synthesize):
+    Path("at.csv").write_text("x,y,z\n2,2.5,1\n4,3,1.5\n3000,1.5,0.5\n")
+    assert "warning: at.csv, line 4 is 3,000 m from the receiver" in synthesize("--adapt none --out out.npz")
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "demo",
+        "evaluate lab",
+        "synthesize lab --at at.csv --out out.npz",
+        "plot compare lab --out out.png",
+        "plot beams lab --out out.png",
+        "study budget --out studies",
+    ],
+)
+def test_every_command_that_predicts_takes_a_device(run_cli, synthesize, command):
+    assert "cannot use device 'abacus'" in run_cli(*command.split(), "--device", "abacus", fails=True)
+
+
 def test_synthesize_a_folder(synthesize, field):
     synthesize("--adapt none --out predicted")
     scene = load_scene("predicted")

@@ -98,8 +98,8 @@ def test_bad_input_is_named(room):
         (lambda: model.condition("my_room/"), "takes a Scene"),
         (lambda: model.condition(room.with_references([])), "needs at least one"),
         (lambda: CoRF("large"), "unknown preset 'large'"),
-        (lambda: ModelConfig(lattice=(20, 20)), "lattice must be a list of 3"),
-        (lambda: ModelConfig(lattice=(0, 1, 1)), "lattice must be positive"),
+        (lambda: ModelConfig(lattice=(20, 20)), r"lattice.2\s+Field required"),
+        (lambda: ModelConfig(lattice=(0, 1, 1)), r"lattice.0\s+Input should be greater than 0"),
         (lambda: ModelConfig(heads=5), "multiples of heads"),
     ):
         with pytest.raises((TypeError, ValueError), match=message):

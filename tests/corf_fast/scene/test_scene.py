@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
@@ -95,3 +96,26 @@ def test_baselines(lab):
     torch.testing.assert_close(baselines.direct_path(lab, lab.positions), free_space, atol=1e-3, rtol=0)
     nearest = torch.cdist(lab.positions[lab.test], lab.positions[lab.reference]).argmin(1)
     assert torch.equal(baselines.nearest_reference(lab, lab.positions[lab.test]), lab.spectra[nearest])
+
+
+def test_scenes_slice_and_their_spectra_have_a_shape(lab):
+    part = lab[14:18]
+    assert (part.reference.tolist(), part.test.tolist()) == ([0, 1], [2, 3])
+    assert part.spectra.shape == (4, *lab.grid.shape)
+    torch.testing.assert_close(torch.from_numpy(np.asarray(part.spectra)), lab.spectra[14:18])
+    high = lab.positions[:, 2] > 1
+    for scene, rows in (
+        (lab[-1], [23]),
+        (lab[::-12], [23, 11]),
+        (lab[high.numpy()], high),
+        (lab.subset(slice(2)), [0, 1]),
+    ):
+        assert torch.equal(scene.positions, lab.positions[rows])
+    with pytest.raises(IndexError):
+        lab[24]
+
+
+def test_a_pose_takes_numpy_and_lists(lab):
+    expected = lab.receiver.to_array(lab.positions)
+    assert torch.equal(lab.receiver.to_array(lab.positions.numpy()), expected)
+    torch.testing.assert_close(lab.receiver.to_array(lab.positions[0].tolist()), expected[0])

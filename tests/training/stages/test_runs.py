@@ -168,7 +168,7 @@ def test_what_cannot_be_trained_is_named(rooms, tiny, tmp_path):
         ([unplaced], {}, "'room-0' has no positions"),
         ([rooms[1].subset([0, 1])], {}, "'room-1' has 2 training rows"),
         (rooms, {"start": CoRF()}, "differ from those of the checkpoint"),
-        (rooms, {"device": "abacus"}, "cannot train on device 'abacus'"),
+        (rooms, {"device": "abacus"}, "cannot use device 'abacus'"),
     ):
         with pytest.raises(ValueError, match=message):
             train(scenes, tiny, tmp_path, **options)
