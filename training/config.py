@@ -142,6 +142,7 @@ _PAPER = TrainingConfig(
     ),
     reference_pool=0,
 )
+# What differs from the paper's was chosen on the corpus' validation rows.
 _COMPACT = _PAPER.updated(
     {
         "model": vars(PRESETS["compact"]),

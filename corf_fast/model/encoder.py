@@ -12,19 +12,25 @@ from corf_fast.model.config import ModelConfig
 SPREAD_FEATURES = 2
 
 _PIXELS_PER_BATCH = 2**20
+# The images' mean and mean square, averaged over the 35 rooms of `corpus/rooms`, and the mean's standard
+# deviation from room to room. They only centre and scale two inputs, but checkpoints depend on them.
 _USUAL_MOMENTS = (0.215, 0.088)
 _MOMENT_SCALE = 0.02
 
 
 def _batches(images: Tensor) -> tuple[Tensor, ...]:
-    """Standardise images [n, 1, rows, columns], in batches whose feature maps stay small."""
+    """Standardise images [n, 1, rows, columns], in batches whose feature maps stay small.
+
+    Their mean is about a quarter, which this moves to 0.
+    """
     return (4 * images - 1).split(max(1, _PIXELS_PER_BATCH // images[0].numel()))
 
 
 def spread(images: Tensor) -> Tensor:
     """How much of the sky a set of images [M, ...] fills, which tells how rich its multipath is: [2].
 
-    Tokens that were taught to tell a few dozen rooms apart carry this poorly to a new room.
+    The model is told this directly. The encoder learns to tell a few dozen training rooms apart, and its
+    tokens say little of how rich a new room is.
     """
     return (
         torch.stack([images.mean(), images.square().mean()]) - images.new_tensor(_USUAL_MOMENTS)

@@ -12,9 +12,10 @@ from corf_fast.field.propagation.frame import point_features
 from corf_fast.field.stage import Layers
 from corf_fast.model.config import ModelConfig
 
-_CONCENTRATION_RANK = 8
+_CONCENTRATION_RANK = 8  # Of the queries x anchors matrix of log concentrations.
 # Neighbouring anchors stand for one path, so their powers do not average out as independent ones would.
 # Scaling the variances by anchors / paths makes the spectrum's variance independent of the lattice's size.
+# The number of paths only sets where training starts: the temperature absorbs any other.
 _INDEPENDENT_PATHS = 16
 
 
@@ -46,7 +47,7 @@ class PowerHead(nn.Module):
         self.query = _QueryNetwork(config, room_width, config.head_width)
         self.film = nn.Linear(config.head_width, 2 * config.emission_width)
         self.read = nn.Linear(config.emission_width, 2)
-        # Start from the direct path over a diffuse floor of about half its power.
+        # Start from the direct path over a diffuse floor of half its power: sigmoid(0) (0.7² + 0.7²).
         nn.init.constant_(self.read.bias, 0.7)
 
     def forward(self, anchors: Tensor, room: Tensor) -> RoomPowers:
@@ -61,7 +62,7 @@ class PowerHead(nn.Module):
         # Dividing by K keeps the total power independent of the lattice's size.
         gain = (0.5 * (-softplus(-occupancy) - math.log(len(anchors)))).exp()
         layers = self.query(room)
-        if not self.conditioned:
+        if not self.conditioned:  # One layer of zero weights, which gives every query the last bias.
             layers = torch.zeros_like(layers[-2][:, :1] * layers[0][:1]), layers[-1]
         bias = (bias[:, :, 0] + self.read.bias) * gain
         return RoomPowers(layers, anchor_terms.contiguous(), weights * gain[:, :, None], bias)
@@ -75,7 +76,7 @@ class UncertaintyHead(nn.Module):
         self.anchor = nn.Linear(config.anchor_width, _CONCENTRATION_RANK)
         self.query = _QueryNetwork(config, room_width, _CONCENTRATION_RANK)
         self.log_temperature = nn.Parameter(torch.tensor(0.0))
-        self.floor = nn.Parameter(torch.tensor(-4.6))
+        self.floor = nn.Parameter(torch.tensor(-4.6))  # Its softplus is 0.01, the error of 20 dB PSNR.
 
     def forward(self, anchors: Tensor, room: Tensor) -> RoomUncertainty:
         """Decoded anchors [K, anchor_width] and the room's summary [room_width]."""

@@ -26,7 +26,7 @@ from corf_fast.scene import Scene
 
 CHECKPOINT_VERSION = 1
 _MOST_REFERENCES = 2048  # Attention among them costs the square of their number.
-_TEMPERATURE_REFERENCES = 64
+_TEMPERATURE_REFERENCES = 64  # Each costs a render with its variance.
 _PRETRAINED = Path(__file__).parents[1] / "assets" / "corf-compact.safetensors"
 
 

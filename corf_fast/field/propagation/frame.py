@@ -12,18 +12,21 @@ from torch.nn.functional import normalize
 from corf_fast.field.stage import Stage
 from corf_fast.scene import Scene
 
-# Half the canonical volume's size along forward, left and up, in units of the frame's scale.
+# Checkpoints were trained with every constant here, so none may change.
+# Half the canonical volume's size along forward, left and up, in units of the frame's scale: a room's
+# proportions, roughly.
 HALF_EXTENT = (1.0, 0.8, 0.6)
 POSE_FEATURES = 2
 
-# An array that looks within about 12° of the vertical has no heading of its own to speak of.
+# The sine of 12°. Nearer the vertical than that, the heading is taken from the array's x axis, not its +z.
 _MIN_LEVEL_LOOK = 0.2
 # The root-mean-square range of transmitters that fill a room, over its diagonal, for an array near a wall.
+# In `corpus/rooms` it is 0.43 ± 0.06.
 _RANGE_PER_DIAGONAL = 0.45
-_SCALE_PER_RANGE = 2.0
+_SCALE_PER_RANGE = 2.0  # So the volume reaches about as far as the farthest wall.
 # Features saturate at these limits, so that a far query or a vast hall still looks like something trained on.
 _MAX_CANONICAL_RANGE = 1.5
-_TYPICAL_RANGE_M = 4.0
+_TYPICAL_RANGE_M = 4.0  # Where the logarithm of a range is 0.
 _MAX_LOG_RATIO = 2.0
 _MAX_HEIGHT_M = 4.0
 LIMITS = _MAX_CANONICAL_RANGE, _TYPICAL_RANGE_M, _MAX_LOG_RATIO, _MAX_HEIGHT_M

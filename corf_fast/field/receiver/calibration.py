@@ -17,12 +17,14 @@ from corf_fast.rendering.geometry import AntennaArray
 
 VERSION = 2
 _KIND = "calibration"
+# The element model's sizes are the paper's.
 _AZIMUTH_HARMONICS = 12
 _ELEVATION_HARMONICS = 4
 _BASIS = 1 + 2 * (_AZIMUTH_HARMONICS + _ELEVATION_HARMONICS)
 # An element's log gain, phase and shift, then its log amplitude and its phase over the angular basis.
 _ELEMENT_LAYOUT = [1, 1, 2, _BASIS, _BASIS]
 ELEMENT_PARAMETERS = sum(_ELEMENT_LAYOUT)
+# In nepers, 26 and 35 dB: beyond any working element, and only there to keep a fit finite.
 _MAX_LOG_GAIN = 3.0
 _MAX_LOG_PATTERN = 4.0
 
