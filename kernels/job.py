@@ -1,17 +1,22 @@
-"""What every backend is handed and what it returns.
+"""The contract: what every backend is handed, and what it returns.
 
-The backend packages `cpu` and `gpu` each provide these functions. Tensors arrive contiguous and on one
-device, outputs are fresh tensors, and no input is written. `reference.py` says what they compute.
+The backend packages `cpu` and `gpu` each provide these functions, and `reference.py` says what they compute.
+Tensors are on one device and may have any strides. Outputs are fresh tensors, and no input is written.
 
-    render_forward(job) -> RenderResult
-    render_backward(job, result, grad_spectrum, grad_variance, needs) -> RenderGradients
+    render_forward(job, keep_state) -> RenderResult
+    render_backward(job, result, grad_spectrum, grad_variance, wanted) -> a gradient for each name in `wanted`
+    state_size(scan) -> the columns of `RenderResult.state`
     loss_forward(prediction, target, with_gradient) -> (loss [B], d loss / d prediction [B, H, W] or [0])
     head_forward(anchor_terms, query_terms, weights, bias) -> powers [Q, K]
     head_backward(anchor_terms, query_terms, weights, bias, grad_powers) -> the four gradients
+
+`wanted` may name "directions", "powers", "variances" and "elements", whose gradients are shaped like them,
+and "covariance", whose gradient is float64 [..., N, N, 2], real and imaginary parts. For a job with a
+snapshot, that is the gradient of the snapshot's covariance.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,86 +28,75 @@ NULL_FLOOR = 1e-14
 FLAT_RANGE = {torch.float32: 1e-6, torch.float64: 1e-13}
 # Regular arrays with more elements than this along one side take the path of irregular ones.
 MAX_LATTICE_SIDE = 64
-# Columns of `RenderResult.state`.
-# `torch.compile` caches the state's shape on users' disks, so a new shape needs a new name for the operator.
-STATE_SIZE = 4
-# On a folded grid and a lattice of so many elements at most, `cpu` adds the columns of `Kept` in `api.hpp`.
-_KEPT_ELEMENTS, _KEPT_COLUMNS = 16, 53
 
-Allocator = Callable[[Tensor, Sequence[int]], Tensor]
+_SERIALS = itertools.count(1)
 
 
-class RenderJob(NamedTuple):
-    """B spectra of C cells, each from K arrivals plus an optional covariance, seen by N elements.
+class Tables:
+    """Where backends keep what they have worked out for one `Scan`, whose tensors must never change."""
 
-    "Real" is float32 or float64, the same throughout. Any of B, C and K may be 0.
-    """
+    def __init__(self) -> None:
+        self.serial = next(_SERIALS)
+        """Names this scan in the C++ kernels' own tables."""
+        self.triton: dict[Any, Any] = {}
 
-    directions: Tensor
-    """[D, K, 3] real, any length. D divides B, and spectrum b uses set `b // (B // D)`."""
-    powers: Tensor
-    """[B, K] real."""
-    variances: Tensor | None
-    """[B, K] real, or None for no variance output."""
-    covariance: Tensor | None
-    """[B, N, N, 2] float64, real and imaginary parts; added to the arrivals' covariance."""
+
+class Scan(NamedTuple):
+    """N elements that are steered to C cells."""
+
     elements: Tensor
-    """[N, 3] float64 element positions in wavelengths."""
+    """[N, 3] float64 positions in wavelengths."""
     cells: Tensor
-    """[3, C] float64 unit directions to scan."""
+    """[3, *shape] float64 unit directions, where `shape` is that of one spectrum."""
     gain: Tensor | None
     """[C] float64 element power pattern g, or None for 1."""
     nx: int
     """0 for any geometry. Otherwise element n sits at `p0 + (n % nx) e1 + (n // nx) e2` for two steps e1
-    and e2 in any direction, so that the lag form applies. Such a job gives `elements` no gradient."""
+    and e2 in any direction, so that the lag form applies. Such elements receive no gradient."""
     fold: int
     """0, or the length W of the grid's rows when one quadrant gives all four: 4 divides W, and cell j of each
     row has azimuth 360° j / W. On a lattice, e1 then also lies along x and e2 along y."""
+    planar: bool
+    """Whether all elements are known to have the same z."""
+    tables: Tables | None = None
+    """None for a scan that is used once, or is traced."""
+
+
+class RenderJob(NamedTuple):
+    """A batch [...] of B spectra. Their covariance is the sum of K arrivals' and of a measured one.
+
+    A job has arrivals, a measurement, or both. "Real" is float32 or float64, the same throughout.
+    Any of B, C and K may be 0.
+    """
+
+    directions: Tensor | None
+    """[..., K, 3] real, of any length: D sets, where D divides B. Spectrum b uses set `b // (B // D)`."""
+    powers: Tensor | None
+    """[..., K] real."""
+    variances: Tensor | None
+    """[..., K] real, or None for no variance output."""
+    covariance: Tensor | None
+    """[..., N, N] complex64 or complex128."""
+    snapshot: Tensor | None
+    """[..., N] complex64 or complex128, in place of `covariance`: x stands for x xᴴ / N²."""
+    phase_only: bool
+    """Whether x is first divided by its magnitudes. A 0 stays 0."""
     normalize: bool
+    scan: Scan
+
+    def outputs(self) -> tuple[torch.Size, torch.dtype]:
+        """The batch's shape [...] and the results' dtype: the arrivals', or else the measurement's."""
+        if self.powers is not None:
+            return self.powers.shape[:-1], self.powers.dtype
+        given, axes = (self.covariance, 2) if self.snapshot is None else (self.snapshot, 1)
+        assert given is not None
+        return given.shape[:-axes], torch.float64 if given.dtype == torch.complex128 else torch.float32
 
 
 class RenderResult(NamedTuple):
     spectrum: Tensor
-    """[B, C] real."""
-    variance: Tensor
-    """[B, C] real, or [0] without `variances`."""
-    state: Tensor
-    """[B, STATE_SIZE or more] float64: whatever the backend keeps for its backward pass."""
-
-
-class RenderGradients(NamedTuple):
-    """Gradients shaped like the first five fields of a job; [0] where one is not needed."""
-
-    directions: Tensor
-    powers: Tensor
-    variances: Tensor
-    covariance: Tensor
-    elements: Tensor
-
-
-def state_size(backend: str, element_count: int, nx: int, fold: int) -> int:
-    """The columns of `RenderResult.state`."""
-    keeps = backend == "cpu" and fold and nx and element_count <= _KEPT_ELEMENTS
-    return STATE_SIZE + (_KEPT_COLUMNS if keeps else 0)
-
-
-def empty_result(job: RenderJob, backend: str, empty: Allocator = Tensor.new_empty) -> RenderResult:
-    """Uninitialised outputs for `job`."""
-    powers, cells = job.powers, job.cells
-    spectrum = empty(powers, (powers.shape[0], cells.shape[1]))
-    variance = empty(powers, (0,) if job.variances is None else spectrum.shape)
-    columns = state_size(backend, job.elements.shape[0], job.nx, job.fold)
-    return RenderResult(spectrum, variance, cells.new_empty(powers.shape[0], columns))
-
-
-def empty_gradients(
-    job: RenderJob, needs: list[bool], empty: Allocator = Tensor.new_empty
-) -> RenderGradients:
-    """Uninitialised gradients for those of the job's first five fields that `needs` marks."""
-    inputs = (job.directions, job.powers, job.variances, job.covariance, job.elements)
-    return RenderGradients(
-        *(
-            empty(tensor, tensor.shape) if need and tensor is not None else job.powers.new_empty(0)
-            for tensor, need in zip(inputs, needs, strict=True)
-        )
-    )
+    """[..., *shape] real."""
+    variance: Tensor | None
+    """The same, or None without `variances`."""
+    state: Tensor | None
+    """[..., state_size] float64: what the backend keeps for its backward pass, if it was asked to."""

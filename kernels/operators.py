@@ -14,7 +14,7 @@ from torch.autograd import forward_ad
 Kernel = Callable[..., Any]
 
 _LIBRARY = torch.library.Library("corf_fast", "DEF")
-_PLAIN = (Tensor, torch.nn.Parameter, type(None))
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def watched(tensors: Sequence[object]) -> bool:
@@ -22,7 +22,7 @@ def watched(tensors: Sequence[object]) -> bool:
     if torch.compiler.is_compiling():
         return True
     for tensor in tensors:
-        if type(tensor) not in _PLAIN:
+        if tensor is not None and type(tensor) not in _PLAIN:
             return True
     return (
         torch._C._are_functorch_transforms_active()
@@ -52,8 +52,10 @@ def records_gradient(tensors: Sequence[Tensor | None]) -> bool:
 
 
 def dense(tensor: Tensor) -> Tensor:
-    """`tensor` as a kernel may read it through its pointer: contiguous, with no pending negation."""
-    return (tensor.resolve_neg() if tensor.is_neg() else tensor).contiguous()
+    """`tensor` as a kernel may read it through its pointer: contiguous, with no pending change of sign."""
+    if tensor.is_neg() or tensor.is_conj():
+        tensor = tensor.resolve_neg().resolve_conj()
+    return tensor.contiguous()
 
 
 def define(schema: str, kernel: Kernel, fake: Kernel, batched: Kernel | None = None) -> Kernel:
@@ -78,8 +80,8 @@ def define(schema: str, kernel: Kernel, fake: Kernel, batched: Kernel | None = N
             ]
             if isinstance(items[0], Tensor):
                 return torch.stack(items), 0
-            outputs = tuple(torch.stack(parts) for parts in zip(*items, strict=True))
-        return outputs, (0,) * len(outputs)
+            outputs = type(items[0])(torch.stack(parts) for parts in zip(*items, strict=True))
+        return outputs, type(outputs)(0 for _ in outputs)
 
     torch.library.register_fake(f"corf_fast::{name}", fake, lib=_LIBRARY)
     torch.library.register_vmap(f"corf_fast::{name}", under_vmap, lib=_LIBRARY)
@@ -98,15 +100,21 @@ def recorder(function: Any, kernel: Kernel) -> Kernel:
         return output
 
     methods = {"forward": staticmethod(forward), "backward": staticmethod(function.backward)}
-    plain: Any = type(function.__name__, (torch.autograd.Function,), methods)
-    return plain.apply
+    return unchecked_apply(type(function.__name__, (torch.autograd.Function,), methods))
+
+
+def unchecked_apply(function: Any) -> Kernel:
+    """`function.apply` without its preparations for the transforms, for a call that nothing watches."""
+    base: Any = super(torch.autograd.Function, function)
+    apply: Kernel = base.apply
+    return apply
 
 
 class _FirstOrder(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(kernel: Kernel, *tensors: Tensor | None) -> Any:
+    def forward(kernel: Kernel, *tensors: Any) -> Any:
         return kernel(*tensors)
 
     @staticmethod
@@ -118,7 +126,7 @@ class _FirstOrder(torch.autograd.Function):
         raise RuntimeError("the fused kernels have no second derivative; pass backend='torch' to get one")
 
 
-def first_order(kernel: Kernel, *tensors: Tensor | None) -> Any:
+def first_order(kernel: Kernel, *tensors: Any) -> Any:
     """Run a backward kernel so that differentiating its result raises instead of giving zeros."""
     if torch.is_grad_enabled() and not torch.compiler.is_compiling():
         return _FirstOrder.apply(kernel, *tensors)

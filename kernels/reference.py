@@ -18,44 +18,58 @@ def steering(elements: Tensor, directions: Tensor) -> Tensor:
 
 
 def render(job: RenderJob) -> tuple[Tensor, Tensor | None]:
-    """S = sqrt(g aᴴ R a) with R = Σ m_k a_k a_kᴴ, and its variance g² Σ v_k |aᴴ a_k|⁴ / (4 S²): [B, C]."""
-    # Nulls cancel to 1e-7 of the peak in float32, so the sums run in float64 on devices that have it.
-    real = torch.float32 if job.powers.device.type == "mps" else torch.float64
-    elements, cells = job.elements.to(real), job.cells.mT.to(real)
-    (sets, count, _), batch, size = job.directions.shape, job.powers.shape[0], elements.shape[0]
-    rows = (sets, batch // max(sets, 1), count)
-    gain = 1.0 if job.gain is None else job.gain.to(real)
+    """S = sqrt(g aᴴ R a) with R = Σ m_k a_k a_kᴴ, and its variance g² Σ v_k |aᴴ a_k|⁴ / (4 S²)."""
+    # Nulls cancel to 1e-7 of the peak in float32, so the sums run in the scan's precision: float64, on
+    # devices that have it.
+    elements, cells = job.scan.elements, job.scan.cells.reshape(3, -1).mT
+    gain = 1.0 if job.scan.gain is None else job.scan.gain
+    leading, dtype = job.outputs()
+    batch, size = math.prod(leading), elements.shape[0]
 
-    squared_length = job.directions.to(real).square().sum(-1, keepdim=True)
-    units = _ratio(job.directions.to(real), _root(squared_length))
-    padding = (squared_length == 0).mT
-    powers = _poison(job.powers.to(real).reshape(rows), padding)
-
-    arrivals = steering(elements, units)[:, None]  # [D, 1, K, N]
-    covariance = ((arrivals * powers[..., None]).mT @ arrivals.conj()).flatten(0, 1)  # [B, N, N]
-    if job.covariance is not None:
-        given = torch.complex(*job.covariance.to(real).unbind(-1))
-        negative = (given.diagonal(0, -2, -1).real < 0).any(-1)
-        covariance = covariance + given + torch.where(negative, math.nan, 0.0)[:, None, None]
+    covariance = _measured(job).reshape(batch, size, size)
+    if job.directions is not None and job.powers is not None:
+        sets, count = math.prod(job.directions.shape[:-2]), job.powers.shape[-1]
+        rows = (sets, batch // max(sets, 1), count)
+        directions = job.directions.to(cells.dtype).reshape(sets, count, 3)
+        squared_length = directions.square().sum(-1, keepdim=True)
+        units, padding = _ratio(directions, _root(squared_length)), (squared_length == 0).mT
+        powers = _poison(job.powers.to(cells.dtype).reshape(rows), padding)
+        arrivals = steering(elements, units)[:, None]  # [D, 1, K, N]
+        covariance = covariance + ((arrivals * powers[..., None]).mT @ arrivals.conj()).flatten(0, 1)
 
     scans = steering(elements, cells).split(max(1, _TILE // max(1, batch * size)))
-    power = torch.cat([((a.conj() @ covariance) * a).sum(-1).real for a in scans], -1)
+    power = torch.cat([((a.conj() @ covariance) * a).sum(-1).real for a in scans], -1)  # [B, C]
     power = gain * _above_floor(power, size * covariance.diagonal(0, -2, -1).real.sum(-1, keepdim=True))
     spectrum, variance = _root(power), None
 
     if job.variances is not None:
-        variances = _poison(job.variances.to(real).reshape(rows), padding)
-        spread = _fourth_moment(elements, job.nx, units, variances, cells).flatten(0, 1)
+        variances = _poison(job.variances.to(cells.dtype).reshape(rows), padding)
+        spread = _fourth_moment(elements, job.scan.nx, units, variances, cells).flatten(0, 1)
         spread = _above_floor(spread, size**4 * variances.sum(-1).reshape(batch, 1))
         variance = _ratio(gain**2 * spread, 4 * power)
         spectrum = spectrum + 0 * spread.detach()  # A bad variance makes its spectrum NaN too.
 
     if job.normalize and cells.shape[0] > 0:
         low, high = spectrum.amin(-1, keepdim=True), spectrum.amax(-1, keepdim=True)
-        extent = (high - low) * (high - low > FLAT_RANGE[job.powers.dtype] * high)
+        extent = (high - low) * (high - low > FLAT_RANGE[dtype] * high)
         spectrum = _ratio(spectrum - low, extent)
         variance = None if variance is None else _ratio(variance, extent**2)
-    return spectrum.to(job.powers.dtype), None if variance is None else variance.to(job.powers.dtype)
+    shape = (*leading, *job.scan.cells.shape[1:])
+    return spectrum.to(dtype).view(shape), None if variance is None else variance.to(dtype).view(shape)
+
+
+def _measured(job: RenderJob) -> Tensor:
+    """The covariance [..., N, N] that a job gives beside its arrivals: NaN if it has a negative power."""
+    elements = job.scan.elements
+    size, dtype = elements.shape[0], torch.complex128 if elements.dtype == torch.float64 else torch.complex64
+    if job.snapshot is not None:
+        snapshot = job.snapshot.to(dtype)
+        snapshot = (snapshot.sgn() if job.phase_only else snapshot) / size
+        return snapshot[..., :, None] * snapshot[..., None, :].conj()
+    if job.covariance is None:
+        return elements.new_zeros((*job.outputs()[0], size, size), dtype=dtype)
+    negative = (job.covariance.diagonal(0, -2, -1).real < 0).any(-1)
+    return job.covariance.to(dtype) + torch.where(negative, math.nan, 0.0)[..., None, None]
 
 
 def _fourth_moment(elements: Tensor, nx: int, units: Tensor, variances: Tensor, cells: Tensor) -> Tensor:

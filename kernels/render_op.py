@@ -1,154 +1,214 @@
-"""The renderer as an autograd function."""
+"""The renderer as an autograd function: the one route from a `RenderJob` to a backend, and back."""
 
+import functools
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_type_hints
 
 import torch
 from torch import Tensor
 
 from corf_fast.kernels import backends, reference
-from corf_fast.kernels.job import RenderJob, RenderResult, empty_gradients, empty_result
+from corf_fast.kernels.job import RenderJob, RenderResult, Scan
 from corf_fast.kernels.operators import (
     Kernel,
     define,
-    dense,
     first_order,
-    recorder,
     records_gradient,
+    unchecked_apply,
     watched,
     watched_backward,
 )
 
-_JOB = (
-    "Tensor directions, Tensor powers, Tensor? variances, Tensor? covariance, Tensor elements, "
-    "Tensor cells, Tensor? gain, int nx, int fold, bool normalize"
-)
-_FIELDS = len(RenderJob._fields)
-_TENSORS = 7  # A job's tensors come first,
-_DIFFERENTIABLE = 5  # and these of them have gradients.
+# Autograd and the dispatcher see only flat arguments. These are a job's fields and then its scan's, less the
+# tables, which they could not carry.
+_TYPES = {**get_type_hints(RenderJob), **get_type_hints(Scan)}
+_FIELDS = (*RenderJob._fields[:-1], *Scan._fields[:-1])
+_SCAN_START = len(RenderJob._fields) - 1
+_IN_SCHEMA = {Tensor: "Tensor", Tensor | None: "Tensor?", int: "int", bool: "bool"}
+_SCHEMA = ", ".join(f"{_IN_SCHEMA[_TYPES[name]]} {name}" for name in _FIELDS)
+# The fields that can have a gradient: the tensors that lead a job, and the elements.
+_GIVEN = RenderJob._fields.index("phase_only")
+_INPUTS = (*RenderJob._fields[:_GIVEN], "elements")
+_ASKED_AS = tuple(name.replace("snapshot", "covariance") for name in _INPUTS)
 
 
-def _dense_job(fields: Sequence[Any]) -> RenderJob:
-    for tensor in fields[:_TENSORS]:
-        if tensor is not None and (tensor.is_neg() or not tensor.is_contiguous()):
-            return RenderJob._make(dense(f) if isinstance(f, Tensor) else f for f in fields[:_FIELDS])
-    return RenderJob._make(fields[:_FIELDS])
+def _flatten(job: RenderJob) -> tuple[Any, ...]:
+    return job[:-1] + job.scan[:-1]
 
 
-def _forward(backend: str, *fields: Any) -> tuple[Tensor, ...]:
-    job = _dense_job(fields)
-    if job.powers.shape[0] == 0 or job.cells.shape[1] == 0:
-        return tuple(empty_result(job, backend))
-    return tuple(backends.load(backend).render_forward(job))
+def _unflatten(fields: Sequence[Any]) -> RenderJob:
+    return RenderJob._make((*fields[:_SCAN_START], Scan(*fields[_SCAN_START : len(_FIELDS)])))
 
 
-def _backward(backend: str, needs: list[bool], *fields: Any) -> tuple[Tensor, ...]:
-    job = _dense_job(fields)
-    result = RenderResult._make(map(dense, fields[_FIELDS : _FIELDS + 3]))
-    gradients = [None if tensor is None else dense(tensor) for tensor in fields[_FIELDS + 3 :]]
-    if result.spectrum.numel() == 0:
-        return tuple(gradient.zero_() for gradient in empty_gradients(job, needs))
-    return tuple(backends.load(backend).render_backward(job, result, *gradients, needs))
+def _forward(backend: str, *fields: Any) -> list[Tensor]:
+    """[spectrum, state], and the variance if there is one."""
+    spectrum, variance, state = backends.load(backend).render_forward(_unflatten(fields), True)
+    return [spectrum, state] if variance is None else [spectrum, state, variance]
+
+
+def _forward_shapes(backend: str, *fields: Any) -> list[Tensor]:
+    job = _unflatten(fields)
+    (batch, real), cells = job.outputs(), job.scan.cells
+    spectrum = cells.new_empty((*batch, *cells.shape[1:]), dtype=real)
+    state = cells.new_empty((*batch, backends.load(backend).state_size(job.scan)))
+    return [spectrum, state] if job.variances is None else [spectrum, state, torch.empty_like(spectrum)]
 
 
 def _forward_batched(operator: Kernel, size: int, dims: Sequence[Any], args: Sequence[Any]) -> Any:
-    """Fold a `vmap` dimension into the batch, unless the geometry varies along it."""
-    if any(dim is not None for dim in dims[5:]):
+    """Make a `vmap` dimension the batch's first, unless the scan varies along it."""
+    job, along = _unflatten(args[1:]), _unflatten(dims[1:])
+    if any(dim is not None for dim in along.scan):
         return None
-    batch = args[2].shape[1 if dims[2] == 0 else 0]
-    rows = [
-        t if t is None else (t.expand(size, *t.shape) if dim is None else t.movedim(dim, 0)).flatten(0, 1)
-        for t, dim in zip(args[1:5], dims[1:5], strict=True)
-    ]
-    if dims[1] is None and args[1].shape[0] == 1:
-        rows[0] = args[1]
-    spectrum, variance, state = operator(args[0], *rows, *args[5:])
-    variance = variance.expand(size, 0) if args[3] is None else variance.unflatten(0, (size, batch))
-    return spectrum.unflatten(0, (size, batch)), variance, state.unflatten(0, (size, batch))
+    batched: dict[str, Any] = {
+        name: value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)
+        for name, value, dim in zip(job._fields, job, along, strict=True)
+        if isinstance(value, Tensor)
+    }
+    if along.directions is None and job.directions is not None and job.directions.shape[:-2].numel() == 1:
+        del batched["directions"]
+    return operator(args[0], *_flatten(job._replace(**batched)))
 
 
-_forward_operator = define(
-    f"render(str backend, {_JOB}) -> (Tensor, Tensor, Tensor)",
-    _forward,
-    lambda backend, *fields: tuple(empty_result(RenderJob._make(fields), backend)),
-    _forward_batched,
-)
-_backward_operator = define(
-    f"render_backward(str backend, bool[] needs, {_JOB}, Tensor spectrum, Tensor variance, Tensor state, "
-    "Tensor? grad_spectrum, Tensor? grad_variance) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-    _backward,
-    lambda backend, needs, *fields: tuple(empty_gradients(RenderJob._make(fields[:_FIELDS]), needs)),
-)
-
-
-def job_gradients(
+def _gradients(
     backend: str,
+    needs: Sequence[bool],
     job: RenderJob,
     result: RenderResult,
     grad_spectrum: Tensor | None,
     grad_variance: Tensor | None,
-    needs: list[bool],
 ) -> list[Tensor | None]:
-    """The gradients of the job's first five fields, or None where `needs` does not ask for one."""
-    inputs: Any = job[:_TENSORS]
-    settings = job[_TENSORS:]
-    incoming = grad_spectrum, None if job.variances is None else grad_variance
+    """For each of `_INPUTS`, its gradient, or None where `needs` asks for none."""
+    wanted = list(itertools.compress(_ASKED_AS, needs))
+    made = backends.load(backend).render_backward(job, result, grad_spectrum, grad_variance, wanted)
+    if "covariance" in wanted:
+        place = wanted.index("covariance")
+        made[place] = _measurement_gradient(job, torch.view_as_complex(made[place]))
+    return [made.pop(0) if need else None for need in needs]
 
-    def kernel(*tensors: Tensor | None) -> Any:
-        run = _backward_operator if watched_backward(tensors[-2:]) else _backward
-        return run(backend, needs, *tensors[:_TENSORS], *settings, *tensors[_TENSORS:])
 
-    gradients = first_order(kernel, *inputs, *result, *incoming)
+def _measurement_gradient(job: RenderJob, of_covariance: Tensor) -> Tensor:
+    """From the gradient of a covariance, complex128 [..., N, N], that of the job's covariance or snapshot."""
+    if job.snapshot is None:
+        assert job.covariance is not None
+        return of_covariance.to(job.covariance.dtype)
+    given = job.snapshot.to(torch.complex128)
+    used = given.sgn() if job.phase_only else given
+    gradient = ((of_covariance + of_covariance.mH) * used[..., None, :]).sum(-1) / given.shape[-1] ** 2
+    if job.phase_only:  # Only the part that turns the phase is left.
+        gradient = 1j * used * (gradient * used.conj()).imag / torch.where(given == 0, 1.0, given.abs())
+    return gradient.to(job.snapshot.dtype).contiguous()
+
+
+def _backward(backend: str, needs: list[bool], *arguments: Any) -> tuple[Tensor, ...]:
+    """`_gradients` from flat arguments, with a tensor [0] in place of each None."""
+    job, (*result, grad_spectrum, grad_variance) = _unflatten(arguments), arguments[len(_FIELDS) :]
+    gradients = _gradients(backend, needs, job, RenderResult(*result), grad_spectrum, grad_variance)
+    return tuple(job.scan.cells.new_empty(0) if gradient is None else gradient for gradient in gradients)
+
+
+def _backward_shapes(backend: str, needs: list[bool], *arguments: Any) -> tuple[Tensor, ...]:
+    fields = dict(zip(_FIELDS, arguments, strict=False))
+    return tuple(
+        fields[name].new_empty(fields[name].shape) if need else fields["cells"].new_empty(0)
+        for name, need in zip(_INPUTS, needs, strict=True)
+    )
+
+
+# `torch.compile` caches the state's shape on users' disks, so a new shape needs a new name for the operator.
+_forward_operator = define(
+    f"render_job(str backend, {_SCHEMA}) -> Tensor[]", _forward, _forward_shapes, _forward_batched
+)
+_backward_operator = define(
+    f"render_job_backward(str backend, bool[] needs, {_SCHEMA}, Tensor spectrum, Tensor? variance, "
+    f"Tensor state, Tensor? grad_spectrum, Tensor? grad_variance) -> ({', '.join(['Tensor'] * len(_INPUTS))})",
+    _backward,
+    _backward_shapes,
+)
+
+
+def _backward_pass(
+    backend: str,
+    needs: Sequence[bool],
+    job: RenderJob,
+    result: RenderResult,
+    grad_spectrum: Tensor | None,
+    grad_variance: Tensor | None,
+) -> list[Tensor | None]:
+    """The one backward pass: `_gradients`, through the dispatcher if anything watches or records it."""
+    if not (torch.is_grad_enabled() or watched_backward((grad_spectrum, grad_variance))):
+        return _gradients(backend, needs, job, result, grad_spectrum, grad_variance)
+    kernel = functools.partial(_backward_operator, backend, list(needs))
+    gradients = first_order(kernel, *_flatten(job), *result, grad_spectrum, grad_variance)
     return [gradient if need else None for gradient, need in zip(gradients, needs, strict=True)]
 
 
-class _Render(torch.autograd.Function):
+class _Recorded(torch.autograd.Function):
+    """A render on autograd's record. It is handed the backend and the job, and then the job's `_INPUTS`."""
+
+    @staticmethod
+    def forward(ctx: Any, call: tuple[str, RenderJob], *inputs: Tensor | None) -> Any:
+        backend, job = call
+        spectrum, variance, state = backends.load(backend).render_forward(job, True)
+        ctx.save_for_backward(spectrum, variance, *inputs[:_GIVEN])
+        ctx.kept = backend, job[_GIVEN:], state
+        ctx.set_materialize_grads(False)
+        return spectrum, variance
+
+    @staticmethod
+    def backward(ctx: Any, grad_spectrum: Tensor | None, grad_variance: Tensor | None) -> Any:
+        (spectrum, variance, *given), (backend, rest, state) = ctx.saved_tensors, ctx.kept
+        job, result = RenderJob(*given, *rest), RenderResult(spectrum, variance, state)
+        return None, *_backward_pass(
+            backend, ctx.needs_input_grad[1:], job, result, grad_spectrum, grad_variance
+        )
+
+
+class _Watched(torch.autograd.Function):
+    """The same for the compiler and the transforms, which have to see every tensor, at three times the cost.
+
+    It is handed the backend and the flat job.
+    """
+
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(  # The compiler counts these parameters, so they cannot be *args.
-        backend: str,
-        directions: Tensor,
-        powers: Tensor,
-        variances: Tensor | None,
-        covariance: Tensor | None,
-        elements: Tensor,
-        cells: Tensor,
-        gain: Tensor | None,
-        nx: int,
-        fold: int,
-        normalize: bool,
-    ) -> Any:
-        tensors = directions, powers, variances, covariance, elements, cells, gain
-        return _forward_operator(backend, *tensors, nx, fold, normalize)
+    def forward(*inputs: Any) -> Any:
+        spectrum, state, *variance = _forward_operator(*inputs)
+        return spectrum, variance[0] if variance else None, state
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.backend, ctx.settings = inputs[0], inputs[1 + _TENSORS :]
-        ctx.save_for_backward(*inputs[1 : 1 + _TENSORS], *output)
+        ctx.backend, *fields = inputs
+        ctx.save_for_backward(*[field if isinstance(field, Tensor) else None for field in fields], *output)
+        ctx.settings = [None if isinstance(field, Tensor) else field for field in fields]
         ctx.mark_non_differentiable(output[2])
         ctx.set_materialize_grads(False)
 
     @staticmethod
     def backward(ctx: Any, grad_spectrum: Tensor | None, grad_variance: Tensor | None, _: Any) -> Any:
-        saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[1 : 1 + _DIFFERENTIABLE])
-        job, result = (
-            RenderJob._make((*saved[:_TENSORS], *ctx.settings)),
-            RenderResult._make(saved[_TENSORS:]),
-        )
-        gradients = job_gradients(ctx.backend, job, result, grad_spectrum, grad_variance, needs)
-        return None, *gradients, *[None] * (_FIELDS - _DIFFERENTIABLE)
+        *tensors, spectrum, variance, state = ctx.saved_tensors
+        job = _unflatten([a if b is None else b for a, b in zip(tensors, ctx.settings, strict=True)])
+        needs = [ctx.needs_input_grad[1 + _FIELDS.index(name)] for name in _INPUTS]
+        result = RenderResult(spectrum, variance, state)
+        gradients = _backward_pass(ctx.backend, needs, job, result, grad_spectrum, grad_variance)
+        return None, *[gradients[_INPUTS.index(name)] if name in _INPUTS else None for name in _FIELDS]
 
 
-_record = recorder(_Render, _forward)
+_record = unchecked_apply(_Recorded)
 
 
 def render_job(job: RenderJob, backend: str) -> tuple[Tensor, Tensor | None]:
-    """The job's spectra [B, C], and their variance [B, C] if it has `variances`."""
-    backend = backends.choose(backend, job.powers.device)
+    """The job's spectra, and their variance if it has `variances`."""
+    elements = job.scan.elements
+    backend = backends.choose(backend, elements.device)
     if backend == "torch":
         return reference.render(job)
-    tensors: Any = job[:_DIFFERENTIABLE]
-    run = _Render.apply if watched(tensors) else _record if records_gradient(tensors) else _forward
-    spectrum, variance, _ = run(backend, *job)
-    return spectrum, None if job.variances is None else variance
+    inputs = (*job[:_GIVEN], elements)
+    if watched(inputs):
+        # With no gradient to record, the compiler would call `forward` itself, and miscount its `*inputs`.
+        bare = torch.compiler.is_compiling() and not records_gradient(inputs)
+        return (_Watched.forward if bare else _Watched.apply)(backend, *_flatten(job))[:2]
+    if records_gradient(inputs):
+        return _record((backend, job), *inputs)
+    return backends.load(backend).render_forward(job, False)[:2]

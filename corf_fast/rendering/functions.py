@@ -12,16 +12,15 @@ Leading dimensions broadcast. Results are float64 if an input has double precisi
 variance that is NaN, infinite or negative makes its spectrum NaN, and no other.
 """
 
-import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from corf_fast.kernels import Backend, RenderJob, render_job, render_plain
-from corf_fast.kernels.operators import watched
+from corf_fast.kernels import Backend, RenderJob, render_job
 from corf_fast.rendering.arguments import TensorLike, common_dtype, complex_tensor, real_tensor
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
-from corf_fast.rendering.scan import DEFAULT_ARRAY, DEFAULT_GRID, Scan, plain_scan, prepare
+from corf_fast.rendering.scan import DEFAULT_ARRAY, element_order, prepare
 
 Grid = AngularGrid | TensorLike | None
 
@@ -45,7 +44,7 @@ def render(
     Returns:
         Amplitudes [..., H, W].
     """
-    return render_mixture(directions, powers, array=array, grid=grid, normalize=normalize, backend=backend)[0]
+    return render_job(_job(directions, powers, None, None, array, grid, normalize), backend)[0]
 
 
 def render_with_variance(
@@ -68,10 +67,8 @@ def render_with_variance(
     Returns:
         Amplitudes [..., H, W] and their variances [..., H, W], which are 0 where S is 0.
     """
-    variances = real_tensor("variances", variances)
-    spectrum, variance = render_mixture(
-        directions, powers, variances, array=array, grid=grid, normalize=normalize, backend=backend
-    )
+    job = _job(directions, powers, real_tensor("variances", variances), None, array, grid, normalize)
+    spectrum, variance = render_job(job, backend)
     assert variance is not None
     return spectrum, variance
 
@@ -88,10 +85,10 @@ def render_covariance(
 
     Only the Hermitian part of R counts. Cells where an indefinite R gives negative power are 0.
     """
-    array, matrix = _array(array), complex_tensor("covariance", covariance)
-    scan = prepare(array, DEFAULT_GRID if grid is None else grid, matrix.device)
-    real = common_dtype({"covariance": matrix})
-    return _scan_matrix(_real_matrix(matrix, array, scan), real, scan, normalize, backend)
+    array = _array(array)
+    matrix = _measurement("covariance", covariance, array, 2)
+    scan = prepare(array, grid, matrix.device)
+    return render_job(RenderJob(None, None, None, matrix, None, False, bool(normalize), scan), backend)[0]
 
 
 def render_snapshot(
@@ -114,18 +111,11 @@ def render_snapshot(
     Returns:
         Amplitudes [..., H, W].
     """
-    array, snapshot = _array(array), complex_tensor("channel", channel)
-    if snapshot.shape[-1:] != (len(array),):
-        raise ValueError(
-            f"channel must have shape [..., {len(array)}] for an array of {len(array)} elements, "
-            f"not {list(snapshot.shape)}"
-        )
-    scan = prepare(array, DEFAULT_GRID if grid is None else grid, snapshot.device)._replace(gain=None)
-    real = common_dtype({"channel": snapshot})
-    snapshot = snapshot.to(_complex_like(scan))
-    snapshot = (snapshot.sgn() if phase_only else snapshot) / len(array)
-    matrix = _real_matrix(snapshot[..., :, None] * snapshot[..., None, :].conj(), array, scan)
-    return _scan_matrix(matrix, real, scan, normalize, backend)
+    array = _array(array)
+    snapshot = _measurement("channel", channel, array, 1)
+    scan = prepare(array, grid, snapshot.device, with_pattern=False)
+    job = RenderJob(None, None, None, None, snapshot, bool(phase_only), bool(normalize), scan)
+    return render_job(job, backend)[0]
 
 
 def render_mixture(
@@ -143,16 +133,47 @@ def render_mixture(
 
     It lets anchors that many queries share meet each query's own direct path in one kernel.
     """
-    array, grid = _array(array), DEFAULT_GRID if grid is None else grid
-    if (
-        covariance is None
-        and backend in ("auto", "cpu")
-        and not watched(())
-        and (known := plain_scan(array, grid))
-        and (plain := render_plain(known, directions, powers, variances, bool(normalize)))
-    ):
-        return plain
+    return render_job(_job(directions, powers, variances, covariance, array, grid, normalize), backend)
 
+
+def _job(
+    directions: Any,
+    powers: Any,
+    variances: Any,
+    covariance: Any,
+    array: AntennaArray | None,
+    grid: Grid,
+    normalize: bool,
+) -> RenderJob:
+    array = _array(array)
+    if covariance is not None:
+        covariance = _measurement("covariance", covariance, array, 2)
+    if not _conform(directions, powers, variances, covariance):
+        directions, powers, variances, covariance = _converted(directions, powers, variances, covariance)
+    scan = prepare(array, grid, powers.device)
+    return RenderJob(directions, powers, variances, covariance, None, False, bool(normalize), scan)
+
+
+def _conform(directions: Any, powers: Any, variances: Any, covariance: Tensor | None) -> bool:
+    """Whether a job can take these as they are. Finding out what is amiss takes a third of a render."""
+    if not (isinstance(directions, Tensor) and isinstance(powers, Tensor)):
+        return False
+    shape, real, device = powers.shape, powers.dtype, powers.device
+    return (
+        real is directions.dtype is torch.float32
+        and powers.layout is directions.layout is torch.strided
+        and directions.device == device
+        and len(shape) > 0
+        and directions.shape in ((shape[-1], 3), (*shape, 3))
+        and (variances is None or (_conform(directions, variances, None, None) and variances.shape == shape))
+        and (covariance is None or (covariance.shape[:-2] == shape[:-1] and covariance.device == device))
+    )
+
+
+def _converted(
+    directions: TensorLike, powers: TensorLike, variances: TensorLike | None, covariance: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+    """The same as tensors of one precision and one batch, with each distinct set of directions once."""
     named = {"directions": real_tensor("directions", directions), "powers": real_tensor("powers", powers)}
     vectors = named["directions"]
     shape = vectors.shape
@@ -171,23 +192,16 @@ def render_mixture(
                 )
             leading[name] = given[:-1]
     if covariance is not None:
-        named["covariance"] = complex_tensor("covariance", covariance)
-        leading["covariance"] = named["covariance"].shape[:-2]
+        named["covariance"], leading["covariance"] = covariance, covariance.shape[:-2]
     real = common_dtype(named, ignoring="covariance")  # That is summed in double precision, whatever it is.
 
-    scan = prepare(array, grid, vectors.device)
     batch = _broadcast(leading)
-    job = RenderJob(
-        _rows(vectors, _distinct(shape[:-2], batch), (count, 3), real),
-        _rows(named["powers"], batch, (count,), real),
-        None if variances is None else _rows(named["variances"], batch, (count,), real),
-        None if covariance is None else _matrix_rows(_real_matrix(named["covariance"], array, scan), batch),
-        *scan[:5],
-        bool(normalize),
+    return (
+        _expanded(vectors.to(real), (*_distinct(shape[:-2], batch), count, 3)),
+        _expanded(named["powers"].to(real), (*batch, count)),
+        None if variances is None else _expanded(named["variances"].to(real), (*batch, count)),
+        None if covariance is None else _expanded(covariance, (*batch, *covariance.shape[-2:])),
     )
-    spectrum, variance = render_job(job, backend)
-    full = (*batch, *scan.shape)
-    return spectrum.view(full), None if variance is None else variance.view(full)
 
 
 def _array(array: AntennaArray | None) -> AntennaArray:
@@ -222,40 +236,23 @@ def _distinct(leading: tuple[int, ...], batch: tuple[int, ...]) -> tuple[int, ..
     return leading if shared == len(leading) else batch[: len(batch) - shared] + (1,) * shared
 
 
-def _rows(tensor: Tensor, batch: tuple[int, ...], item: tuple[int, ...], real: torch.dtype) -> Tensor:
-    """`tensor` broadcast to [*batch, *item] and flattened to [rows, *item]."""
-    if tensor.dtype is not real:
-        tensor = tensor.to(real)
-    rows = (math.prod(batch), *item)
-    if tensor.shape == rows:
-        return tensor
-    return (tensor if tensor.shape == (*batch, *item) else tensor.expand(*batch, *item)).reshape(*rows)
+def _expanded(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """`tensor.expand(shape)`, with no step in the backward pass where that changes nothing."""
+    return tensor if tensor.shape == shape else tensor.expand(shape)
 
 
-def _complex_like(scan: Scan) -> torch.dtype:
-    return torch.complex128 if scan.cells.dtype == torch.float64 else torch.complex64
-
-
-def _real_matrix(matrix: Tensor, array: AntennaArray, scan: Scan) -> Tensor:
-    """Complex [..., N, N] as real [..., N, N, 2], in the order of `scan.elements`."""
-    size = len(array)
-    if matrix.shape[-2:] != (size, size):
+def _measurement(name: str, value: TensorLike, array: AntennaArray, axes: int) -> Tensor:
+    """A complex tensor whose last `axes` run over the array's elements, put in the scan's order."""
+    tensor, size = complex_tensor(name, value), len(array)
+    if tensor.shape[-axes:] != (size,) * axes:
         raise ValueError(
-            f"covariance must have shape [..., {size}, {size}] for an array of {size} elements, "
-            f"not {list(matrix.shape)}"
+            f"{name} must have shape [...{f', {size}' * axes}] for an array of {size} elements, "
+            f"not {list(tensor.shape)}"
         )
-    parts = torch.view_as_real(matrix.resolve_conj()).to(scan.cells.dtype)
-    return parts if array._order is None else parts[..., array._order, :, :][..., array._order, :]
-
-
-def _matrix_rows(matrix: Tensor, batch: tuple[int, ...]) -> Tensor:
-    return _rows(matrix, batch, matrix.shape[-3:], matrix.dtype)
-
-
-def _scan_matrix(matrix: Tensor, real: torch.dtype, scan: Scan, normalize: bool, backend: Backend) -> Tensor:
-    batch = matrix.shape[:-3]
-    rows = _matrix_rows(matrix, batch)
-    directions = torch.empty((1, 0, 3), dtype=real, device=rows.device)
-    powers = directions.new_empty((rows.shape[0], 0))
-    job = RenderJob(directions, powers, None, rows, *scan[:5], bool(normalize))
-    return render_job(job, backend)[0].view((*batch, *scan.shape))
+    if tensor.dtype is torch.complex32:
+        tensor = tensor.to(torch.complex64)
+    if array._order is not None:
+        order = element_order(array, tensor.device)
+        for axis in range(axes):
+            tensor = tensor.index_select(-1 - axis, order)
+    return tensor

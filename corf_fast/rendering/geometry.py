@@ -45,6 +45,8 @@ class AntennaArray:
             to linear gains [...]. None is isotropic.
     """
 
+    _planar = False  # For arrays that were pickled without it.
+
     def __init__(self, positions: TensorLike, frequency: float, pattern: Pattern | None = None) -> None:
         given = _real("positions", positions)
         if given.ndim != 2 or given.shape[1] != 3 or given.shape[0] == 0:
@@ -58,7 +60,7 @@ class AntennaArray:
 
         # Positions that are being learned or traced may leave any lattice, and cannot be inspected.
         self._live = given.requires_grad or watched((given,))
-        self._positions, self._nx, self._aligned = given, 0, False
+        self._positions, self._nx, self._aligned, self._planar = given, 0, False, False
         self._order: list[int] | None = None
         self._rendered = given  # In the kernels' order.
         if self._live:
@@ -67,6 +69,7 @@ class AntennaArray:
             self._rendered = self._positions = given.to("cpu", torch.float64, copy=True)
         if not self._positions.isfinite().all():
             raise ValueError("positions must be finite, but hold NaN or infinity")
+        self._planar = bool((self._positions[:, 2] == self._positions[0, 2]).all())
         if lattice := find_lattice(self._positions.numpy(), exact=given.dtype == torch.float64):
             self._nx, self._aligned = lattice.nx, lattice.aligned
             self._order = None if lattice.order == sorted(lattice.order) else lattice.order

@@ -1,11 +1,12 @@
 """An array and a grid as the kernels take them, kept on each device so that a render copies nothing."""
 
-from typing import NamedTuple
+import functools
+import weakref
 
 import torch
 from torch import Tensor
 
-from corf_fast.kernels import PlainScan
+from corf_fast.kernels import Scan, Tables
 from corf_fast.kernels.operators import watched
 from corf_fast.rendering.arguments import TensorLike, as_tensor, real_tensor
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
@@ -13,55 +14,62 @@ from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 DEFAULT_ARRAY = AntennaArray.rectangular()
 DEFAULT_GRID = AngularGrid()
 
-_KEPT_PER_ARRAY = 8
-_CPU = torch.device("cpu")
 
+def prepare(
+    array: AntennaArray,
+    grid: AngularGrid | TensorLike | None,
+    device: torch.device,
+    with_pattern: bool = True,
+) -> Scan:
+    """How `array` scans `grid`, which may also be a plain list of directions [..., 3].
 
-class Scan(NamedTuple):
-    """The geometry fields of a `RenderJob`, and the shape of one spectrum."""
-
-    elements: Tensor
-    cells: Tensor
-    gain: Tensor | None
-    nx: int
-    fold: int
-    shape: tuple[int, ...]
-    plain: PlainScan | None = None
-
-
-def plain_scan(array: AntennaArray, grid: object) -> PlainScan | None:
-    """What `prepare` has kept for the CPU, if anything."""
-    scan: Scan | None = array._copies.get((grid, _CPU)) if isinstance(grid, AngularGrid) else None
-    return None if scan is None else scan.plain
-
-
-def prepare(array: AntennaArray, grid: AngularGrid | TensorLike, device: torch.device) -> Scan:
-    """How `array` scans `grid`, which may also be a plain list of directions [..., 3]."""
-    if array._live or not isinstance(grid, AngularGrid) or watched(()):
-        return _build(array, grid, device)
-    scan: Scan | None = array._copies.get((grid, device))
-    if scan is None:
-        if len(array._copies) >= _KEPT_PER_ARRAY:
-            array._copies.clear()
+    A scan is kept for as long as both its array and its grid live, since a CUDA graph may point into it.
+    """
+    grid = DEFAULT_GRID if grid is None else grid
+    if torch.compiler.is_compiling():
+        return _build(array, grid, device, with_pattern)
+    key = id(grid), device, with_pattern and array._pattern is not None
+    kept: tuple[Scan, object] | None = array._copies.get(key)
+    if kept is None:
+        if array._live or not isinstance(grid, AngularGrid) or watched(()):
+            return _build(array, grid, device, with_pattern)
         with torch.inference_mode(False):  # Or a later training step could not save these tensors.
-            scan = _build(array, grid, device)
-        scan = array._copies[grid, device] = scan._replace(plain=PlainScan.of(scan[:5], scan.shape))
-    return scan
+            scan = _build(array, grid, device, with_pattern)._replace(tables=Tables())
+        forget = functools.partial(_forget, weakref.ref(array), key)
+        kept = array._copies.setdefault(key, (scan, weakref.ref(grid, forget)))
+    return kept[0]
 
 
-def _build(array: AntennaArray, grid: AngularGrid | TensorLike, device: torch.device) -> Scan:
+def _forget(owner: weakref.ref[AntennaArray], key: object, _grid: object) -> None:
+    if (array := owner()) is not None:
+        array._copies.pop(key, None)
+
+
+def element_order(array: AntennaArray, device: torch.device) -> Tensor:
+    """[N]: which of the caller's elements stands at each place of a scan, where the orders differ."""
+    if watched(()):
+        return torch.tensor(array._order, device=device)
+    if device not in array._copies:
+        with torch.inference_mode(False):
+            array._copies[device] = torch.tensor(array._order, device=device)
+    order: Tensor = array._copies[device]
+    return order
+
+
+def _build(
+    array: AntennaArray, grid: AngularGrid | TensorLike, device: torch.device, with_pattern: bool
+) -> Scan:
     real = torch.float32 if device.type == "mps" else torch.float64
     positions = array._rendered.to(device, real)
     # A spectrum does not depend on the origin, and phases are most accurate about the centre.
     elements = (positions - positions.detach().mean(0)) / array.wavelength
-    shape: tuple[int, ...]
     if isinstance(grid, AngularGrid):
-        cells, shape = _cells_on(grid, device, real), grid.shape
+        cells = _cells_on(grid, device, real).view(3, *grid.shape)
         fold = grid._fold if array._aligned or not array._nx else 0
     else:
-        directions = _listed_directions(grid)
-        cells, fold, shape = directions.reshape(-1, 3).mT.to(device, real), 0, directions.shape[:-1]
-    return Scan(elements, cells, _gain(array, cells), array._nx, fold, tuple(shape))
+        cells, fold = _listed_directions(grid).movedim(-1, 0).to(device, real).contiguous(), 0
+    gain = _gain(array, cells.reshape(3, -1)) if with_pattern else None
+    return Scan(elements, cells, gain, array._nx, fold, array._planar)
 
 
 def _cells_on(grid: AngularGrid, device: torch.device, real: torch.dtype) -> Tensor:

@@ -1,4 +1,4 @@
-"""The C++ backend: hands tensors' addresses to the compiled module. `../job.py` gives the contract."""
+"""The C++ backend: the compiled module, as Python sees it. `../job.py` gives the contract."""
 
 import os
 
@@ -6,16 +6,14 @@ import torch  # Before the module, which then shares torch's OpenMP threads.
 from torch import Tensor
 
 import corf_fast.kernels.cpu._native as native
-from corf_fast.kernels.job import (
-    FLAT_RANGE,
-    NULL_FLOOR,
-    RenderGradients,
-    RenderJob,
-    RenderResult,
-    empty_gradients,
-    empty_result,
-)
+from corf_fast.kernels.job import FLAT_RANGE, NULL_FLOOR, Scan
+from corf_fast.kernels.operators import dense
 
+# The module reads a job's fields by name and makes the outputs itself. A kernel leaves the caches cold, and
+# each Python call would then cost a twentieth of what one spectrum does.
+native.configure(dense, NULL_FLOOR, FLAT_RANGE[torch.float32], FLAT_RANGE[torch.float64])
+render_forward = native.render_forward
+render_backward = native.render_backward
 empty = native.empty
 instruction_sets = native.instruction_sets
 instruction_set = native.instruction_set
@@ -38,56 +36,8 @@ def _address(tensor: Tensor | None) -> int:
     return tensor.data_ptr() if tensor is not None and tensor.numel() else 0
 
 
-def _render_fields(job: RenderJob, result: RenderResult) -> tuple[float, ...]:
-    """`RenderJob` of `api.hpp`."""
-    directions, powers, variances, covariance, elements, cells, gain, nx, fold, normalize = job
-    spectrum, variance, state = result
-    sizes = (directions.shape[0], *powers.shape, elements.shape[0], cells.shape[1], nx, fold, state.shape[1])
-    settings = normalize, NULL_FLOOR, FLAT_RANGE[powers.dtype]
-    return (
-        torch.get_num_threads(),
-        powers.dtype is torch.float64,
-        *sizes,
-        *settings,
-        directions.data_ptr(),
-        powers.data_ptr(),
-        0 if variances is None else variances.data_ptr(),
-        spectrum.data_ptr(),
-        0 if variances is None else variance.data_ptr(),
-        0 if covariance is None else covariance.data_ptr(),
-        elements.data_ptr(),
-        cells.data_ptr(),
-        0 if gain is None else gain.data_ptr(),
-        state.data_ptr(),
-    )
-
-
-def plain_geometry(
-    elements: Tensor, cells: Tensor, gain: Tensor | None, nx: int, fold: int, shape: tuple[int, ...]
-) -> object:
-    """The module's form of these job fields, for spectra of `shape`. It does not keep the tensors alive."""
-    nothing = cells.new_empty((0, 0), dtype=torch.float32)
-    job = RenderJob(nothing, nothing, None, None, elements, cells, gain, nx, fold, True)
-    return native.plain_geometry(shape, cells, *_render_fields(job, empty_result(job, "cpu")))
-
-
-def render_forward(job: RenderJob) -> RenderResult:
-    result = empty_result(job, "cpu", empty)
-    native.render_forward(*_render_fields(job, result))
-    return result
-
-
-def render_backward(
-    job: RenderJob,
-    result: RenderResult,
-    grad_spectrum: Tensor | None,
-    grad_variance: Tensor | None,
-    needs: list[bool],
-) -> RenderGradients:
-    gradients = empty_gradients(job, needs, empty)
-    addresses = map(_address, (grad_spectrum, grad_variance, *gradients))
-    native.render_backward(*_render_fields(job, result), *addresses)
-    return gradients
+def state_size(scan: Scan) -> int:
+    return native.state_size(scan.elements.shape[0], scan.nx, scan.fold)
 
 
 def loss_forward(prediction: Tensor, target: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """What is particular to the C++ backend: threads, instruction sets, memory and very large outputs."""
 
+import copy
 import os
 import subprocess
 import sys
@@ -12,7 +13,6 @@ import torch
 
 from corf_fast import AngularGrid, AntennaArray, reconstruction_loss, render, render_with_variance
 from corf_fast.kernels import cpu, query_powers
-from corf_fast.kernels.job import STATE_SIZE, state_size
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 IRREGULAR = AntennaArray(torch.rand(9, 3, generator=torch.Generator().manual_seed(0)) / 2, 920e6)
@@ -73,19 +73,14 @@ def test_geometries_that_take_turns_keep_their_own_tables():
     grids = [AngularGrid(), AngularGrid(torch.arange(90) / 2, torch.arange(360))]
     arrays = [AntennaArray.rectangular(spacing=spacing) for spacing in (0.16, 0.12, (0.16, 0.12))]
 
-    def results(array, grid, given):
-        spectrum = render(given, powers, array=array, grid=grid)
+    def results(array, grid):
+        spectrum = render(directions, powers, array=array, grid=grid)
         return spectrum, *torch.autograd.grad(spectrum, powers, spectrum)
 
     pairs = [(array, grid) for grid in grids for array in arrays]
-    # Strided directions take the long way, which keeps no table.
-    expected = [results(*pair, directions.T.contiguous().T) for pair in pairs]
+    expected = [results(*copy.deepcopy(pair)) for pair in pairs]
     for index in (0, 0, 1, 0, 3, 2, 2, 5, 4, 0):
-        assert all(map(torch.equal, results(*pairs[index], directions), expected[index]))
-
-
-def test_the_state_has_room_for_what_the_kernels_keep():
-    assert state_size("cpu", 16, 4, 360) == STATE_SIZE + cpu.native.KEPT_COLUMNS
+        assert all(map(torch.equal, results(*pairs[index]), expected[index]))
 
 
 def test_python_threads_can_render_at_once():
@@ -95,12 +90,9 @@ def test_python_threads_can_render_at_once():
     assert torch.equal(torch.stack(spectra), render(directions, powers))
 
 
-@pytest.mark.parametrize(
-    ("entry", "powers"), [("render_plain", uniform(4000)), ("render_forward", uniform(8000)[::2])]
-)
-def test_the_gil_is_released(monkeypatch, entry, powers):
+def test_the_gil_is_released(monkeypatch):
     render(uniform(5, 3), uniform(5), array=IRREGULAR)
-    inside, seen, kernel = threading.Event(), [], getattr(cpu.native, entry)
+    inside, seen, kernel = threading.Event(), [], cpu.render_forward
     watcher = threading.Thread(target=lambda: seen.append(inside.wait(30) and inside.is_set()))
 
     def observed(*fields):
@@ -109,12 +101,12 @@ def test_the_gil_is_released(monkeypatch, entry, powers):
         inside.clear()
         return result
 
-    monkeypatch.setattr(cpu.native, entry, observed)
+    monkeypatch.setattr(cpu, "render_forward", observed)
     interval = sys.getswitchinterval()
     watcher.start()
     sys.setswitchinterval(60)  # Now the watcher runs only if this thread gives up the GIL.
     try:
-        render_with_variance(uniform(4000, 3), powers, uniform(4000), array=IRREGULAR)
+        render_with_variance(uniform(4000, 3), uniform(4000), uniform(4000), array=IRREGULAR)
     finally:
         sys.setswitchinterval(interval)
     watcher.join()

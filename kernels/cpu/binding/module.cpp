@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "binding/plain_call.hpp"
+#include "binding/render_call.hpp"
 
 using namespace corf;
 
@@ -48,7 +48,6 @@ class Arguments {
 
     Index number() { return checked(PyLong_AsLongLong(next())); }
     bool flag() { return number() != 0; }
-    double real() { return checked(PyFloat_AsDouble(next())); }
     int threads() { return usable_threads(number()); }
     template <class T = void> T* address() {
         return reinterpret_cast<T*>(static_cast<std::intptr_t>(number()));
@@ -68,33 +67,6 @@ class Arguments {
     Py_ssize_t position_ = 0;
 };
 
-RenderJob read_render_job(Arguments& in) {
-    return {in.threads(),
-            in.flag(),
-            in.number(),
-            in.number(),
-            in.number(),
-            in.number(),
-            in.number(),
-            in.number(),
-            in.number(),
-            in.number(),
-            in.flag(),
-            in.real(),
-            in.real(),
-            in.address(),
-            in.address(),
-            in.address(),
-            in.address(),
-            in.address(),
-            in.address<double>(),
-            in.address<double>(),
-            in.address<double>(),
-            in.address<double>(),
-            in.address<double>(),
-            0};
-}
-
 Shape read_shape(const py::sequence& sizes) {
     Shape shape;
     for (const py::handle size : sizes) shape.push_back(size.cast<Index>());
@@ -111,36 +83,27 @@ template <class Kernel, class... Inputs> void run(Kernel kernel, const Inputs&..
     kernel(inputs...);
 }
 
-const Torch* torch = nullptr;  // Never destroyed: Python is gone by then.
+// Never destroyed: Python is gone by then.
+const Torch* torch = nullptr;
+const RenderSettings* settings = nullptr;
 
-py::capsule plain_geometry(const py::sequence& shape, const py::object& cells, const py::args& values) {
-    static Index made = 0;
-    Arguments in(values);
-    PlainGeometry* const geometry = new PlainGeometry{read_render_job(in), read_shape(shape), cells};
-    geometry->job.geometry_id = ++made;
-    return py::capsule(geometry, [](void* owned) { delete static_cast<PlainGeometry*>(owned); });
-}
-
-// These two return None for tensors that have to go the long way.
-py::object render_plain(Index threads, const py::capsule& geometry, py::handle directions, py::handle powers,
-                        py::handle variances, bool normalize) {
-    PlainCall call(*torch, *geometry.get_pointer<PlainGeometry>(), directions, powers, variances, normalize);
-    if (!call.usable) return py::none();
-    call.job.threads = usable_threads(threads);
-    py::object result = call.add_result();
-    run(kernels().render_forward, call.job);
+py::tuple render_forward(py::handle job, bool keep_state) {
+    RenderCall call(*torch, *settings, job);
+    py::tuple result = call.add_result(keep_state);
+    call.job.threads = usable_threads(torch->threads());
+    if (call.job.batch && call.job.cell_count) run(kernels().render_forward, call.job);
     return result;
 }
 
-py::object plain_gradients(Index threads, const py::capsule& geometry, py::handle directions,
-                           py::handle powers, py::handle variances, py::handle spectrum, py::handle variance,
-                           bool normalize, py::handle state, py::handle grad_spectrum,
-                           py::handle grad_variance, const py::tuple& needs) {
-    PlainCall call(*torch, *geometry.get_pointer<PlainGeometry>(), directions, powers, variances, normalize);
-    if (!call.read_result(spectrum, variance, state, grad_spectrum, grad_variance)) return py::none();
-    call.job.threads = usable_threads(threads);
-    py::object gradients = call.add_gradients(needs);
-    run(kernels().render_backward, call.job, call.gradients);
+py::list render_backward(py::handle job, py::handle result, py::handle grad_spectrum,
+                         py::handle grad_variance, const py::sequence& wanted) {
+    RenderCall call(*torch, *settings, job);
+    call.read_result(result, grad_spectrum, grad_variance);
+    py::list gradients = call.add_gradients(wanted);
+    call.job.threads = usable_threads(torch->threads());
+    if (call.job.batch && call.job.cell_count) run(kernels().render_backward, call.job, call.gradients);
+    else
+        for (const py::handle gradient : gradients) gradient.attr("zero_")();
     return gradients;
 }
 
@@ -157,8 +120,6 @@ PYBIND11_MODULE(_native, module) {
     module.def("instruction_set", [] { return chosen.load()->first; });
     module.def("choose_instruction_set", [](std::size_t index) { chosen = &instruction_sets.at(index); });
 
-    module.attr("KEPT_COLUMNS") = sizeof(Kept) / sizeof(double);
-
     torch = new Torch;
     module.def("empty", [](py::handle like, const py::sequence& shape) {
         return torch->empty(like, like.attr("itemsize").cast<int>(), read_shape(shape));
@@ -169,22 +130,14 @@ PYBIND11_MODULE(_native, module) {
         return sizes;
     });
 
-    module.def("plain_geometry", plain_geometry);
-    module.def("render_plain", render_plain);
-    module.def("plain_gradients", plain_gradients);
+    module.def("configure", [](py::object dense, double null_floor, double flat_single, double flat_double) {
+        settings = new RenderSettings{std::move(dense), null_floor, flat_single, flat_double, {}};
+    });
+    module.def("state_size", state_size);
+    module.def("render_forward", render_forward);
+    module.def("render_backward", render_backward);
 
     // Each of these takes the fields of its structs in `api.hpp`, in order, with tensors as addresses.
-    module.def("render_forward", [](const py::args& values) {
-        Arguments in(values);
-        run(kernels().render_forward, read_render_job(in));
-    });
-    module.def("render_backward", [](const py::args& values) {
-        Arguments in(values);
-        const RenderJob job = read_render_job(in);
-        run(kernels().render_backward, job,
-            RenderGradients{in.address(), in.address(), in.address(), in.address(), in.address(),
-                            in.address<double>(), in.address<double>()});
-    });
     module.def("loss_forward", [](const py::args& values) {
         Arguments in(values);
         run(kernels().loss_forward, LossJob{in.threads(), in.flag(), in.number(), in.number(), in.number(),

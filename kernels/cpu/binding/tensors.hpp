@@ -20,7 +20,7 @@ using Shape = std::vector<Index>;
 // The layouts of DLPack 1.x, as far as they are used.
 namespace dlpack {
 
-constexpr int kCpu = 1, kFloat = 2;
+constexpr int kCpu = 1, kFloat = 2, kComplex = 5;
 
 struct Tensor {
     void* data;
@@ -49,54 +49,59 @@ struct Exchange {
 
 }  // namespace dlpack
 
-// A contiguous real tensor on the CPU. It is valid until Python code next runs.
-struct Floats {
-    void* data;
-    const Index* shape;
-    int rank;
-    Index count;
+// A dense tensor on the CPU, real or complex, or with no `object` an absent one.
+struct Numbers {
+    py::object object;
+    void* data = nullptr;
+    bool doubles = false;
+    Shape shape;
+
+    explicit operator bool() const { return bool(object); }
+    // The product of the sizes, without the last `skipped`.
+    Index count(std::size_t skipped = 0) const {
+        Index product = 1;
+        for (std::size_t axis = 0; axis + skipped < shape.size(); ++axis) product *= shape[axis];
+        return product;
+    }
 };
 
 class Torch {
   public:
     Torch()
-        : tensor_(py::module_::import("torch").attr("Tensor")),
-          parameter_(py::module_::import("torch.nn").attr("Parameter")),
+        : module_(py::module_::import("torch")),
+          tensor_(module_.attr("Tensor")),
           is_neg_(tensor_.attr("is_neg")),
-          new_empty_(tensor_.attr("new_empty")) {
+          is_conj_(tensor_.attr("is_conj")),
+          new_empty_(tensor_.attr("new_empty")),
+          threads_(module_.attr("get_num_threads")) {
         const py::object capsule = py::getattr(tensor_, "__dlpack_c_exchange_api__", py::none());
         if (PyCapsule_IsValid(capsule.ptr(), "dlpack_exchange_api"))
             exchange_ = py::capsule(capsule).get_pointer<dlpack::Exchange>();
         while (exchange_ && exchange_->major != 1) exchange_ = exchange_->older;
     }
 
-    // Nothing for an empty tensor, a subclass, or anything else that a kernel cannot read as it stands.
-    std::optional<Floats> floats(py::handle object, int bits = 32) const {
-        const py::handle type = py::type::handle_of(object);
-        if (!exchange_ || !exchange_->borrow_from_python || !(type.is(tensor_) || type.is(parameter_)))
-            return {};
-        if (call(is_neg_, {object.ptr()}).ptr() != Py_False) return {};
-        dlpack::Tensor view;
-        if (exchange_->borrow_from_python(object.ptr(), &view)) {  // It is sparse, say, or has no storage.
-            PyErr_Clear();
-            return {};
-        }
-        if (view.device_type != dlpack::kCpu || view.type_code != dlpack::kFloat || view.bits != bits ||
-            !view.data)
-            return {};
-        Index count = 1;
-        for (int axis = view.rank - 1; axis >= 0; count *= view.shape[axis--]) {
-            if (!view.shape[axis] || (view.shape[axis] > 1 && view.strides[axis] != count)) return {};
-        }
-        return Floats{static_cast<char*>(view.data) + view.byte_offset, view.shape, view.rank, count};
+    Index threads() const { return PyLong_AsLong(call(threads_, {}).ptr()); }
+
+    // `tensor`, or the copy that `dense` makes if a kernel cannot read it as it stands.
+    Numbers read(py::handle tensor, bool complex, py::handle dense) const {
+        if (tensor.is_none()) return {};
+        if (std::optional<Numbers> found = borrow(tensor, complex)) return std::move(*found);
+        const py::object copy = dense(tensor), dtype = copy.attr("dtype");
+        const bool doubles = dtype.is(module_.attr(complex ? "complex128" : "float64"));
+        if (!copy.attr("is_cpu").cast<bool>() ||
+            !(doubles || dtype.is(module_.attr(complex ? "complex64" : "float32"))))
+            throw py::type_error("the C++ kernels were given a tensor of the wrong device or dtype");
+        Numbers numbers{copy, data(copy), doubles, {}};
+        for (const py::handle size : copy.attr("shape")) numbers.shape.push_back(size.cast<Index>());
+        if (!numbers.data && numbers.count()) throw py::type_error("the C++ kernels need a tensor's memory");
+        return numbers;
     }
 
-    // The memory of a tensor on the CPU, or null for None.
-    void* data(py::handle object) const {
-        if (object.is_none()) return nullptr;
+    // The memory of a tensor on the CPU.
+    void* data(py::handle tensor) const {
         dlpack::Tensor view;
-        if (exchange_->borrow_from_python(object.ptr(), &view)) throw py::error_already_set();
-        return static_cast<char*>(view.data) + view.byte_offset;
+        if (view_of(tensor, view)) return static_cast<char*>(view.data) + view.byte_offset;
+        return reinterpret_cast<void*>(tensor.attr("data_ptr")().cast<std::uintptr_t>());
     }
 
     // `like.new_empty(shape)` for a real tensor on the CPU. A large one's storage cannot be resized.
@@ -127,6 +132,30 @@ class Torch {
         return py::reinterpret_steal<py::object>(result);
     }
 
+    bool view_of(py::handle tensor, dlpack::Tensor& view) const {
+        if (!exchange_ || !exchange_->borrow_from_python) return false;
+        if (!exchange_->borrow_from_python(tensor.ptr(), &view)) return true;
+        PyErr_Clear();
+        return false;
+    }
+
+    // Nothing for an empty tensor, or one that is not dense.
+    std::optional<Numbers> borrow(py::handle tensor, bool complex) const {
+        if (call(is_neg_, {tensor.ptr()}).ptr() != Py_False) return {};
+        if (complex && call(is_conj_, {tensor.ptr()}).ptr() != Py_False) return {};
+        dlpack::Tensor view;
+        if (!view_of(tensor, view) || view.device_type != dlpack::kCpu || !view.data) return {};
+        const int bits = complex ? view.bits / 2 : view.bits;
+        if (view.type_code != (complex ? dlpack::kComplex : dlpack::kFloat) || bits < 32) return {};
+        Index count = 1;
+        for (int axis = view.rank - 1; axis >= 0; count *= view.shape[axis--]) {
+            if (!view.shape[axis] || (view.shape[axis] > 1 && view.strides[axis] != count)) return {};
+        }
+        return Numbers{py::reinterpret_borrow<py::object>(tensor),
+                       static_cast<char*>(view.data) + view.byte_offset, bits == 64,
+                       Shape(view.shape, view.shape + view.rank)};
+    }
+
     py::object lend(Mapping block, int item_bytes, const Shape& shape) const {
         const int rank = int(shape.size());
         Loan* const loan = new Loan{{}, block, shape, Shape(rank, 1)};
@@ -147,7 +176,7 @@ class Torch {
         return py::reinterpret_steal<py::object>(static_cast<PyObject*>(object));
     }
 
-    py::object tensor_, parameter_, is_neg_, new_empty_;
+    py::object module_, tensor_, is_neg_, is_conj_, new_empty_, threads_;
     const dlpack::Exchange* exchange_ = nullptr;
 };
 
