@@ -121,7 +121,8 @@ _forward_operator = define(
 )
 _backward_operator = define(
     f"render_job_backward(str backend, bool[] needs, {_SCHEMA}, Tensor spectrum, Tensor? variance, "
-    f"Tensor state, Tensor? grad_spectrum, Tensor? grad_variance) -> ({', '.join(['Tensor'] * len(_INPUTS))})",
+    "Tensor state, Tensor? grad_spectrum, Tensor? grad_variance) "
+    f"-> ({', '.join(['Tensor'] * len(_INPUTS))})",
     _backward,
     _backward_shapes,
 )

@@ -1,140 +1,162 @@
-"""From arrivals to lags, r(d) = Σ_k m_k exp(+j 2π d·u_k), and back.
+"""From arrivals to a series, and back: the two steps whose work grows with K."""
 
-Both ways are matrix products whose phasors are made in registers, once for all the rows of a tile, which
-share their directions. They run in float64: a null is only as deep as these sums are exact.
-"""
-
-import torch
+import triton
 import triton.language as tl
-from torch import Tensor
 
-from corf_fast.kernels.gpu.lags import LAG_BLOCK, Lags, describe_lags
-from corf_fast.kernels.gpu.launch import kernel, program_index, split, tile, tiles_in
-from corf_fast.kernels.gpu.series import Series, store_terms
-from corf_fast.kernels.gpu.steering import (
+from corf_fast.kernels.gpu.basis import load_lags, load_weight
+from corf_fast.kernels.gpu.buffers import TERMS, TILE, is_exact, series_at
+from corf_fast.kernels.gpu.harmonics import (
+    Vectors,
+    across,
     channel_factor,
-    dot,
-    load_arrivals,
-    load_vectors,
-    phasors,
-    store_direction_gradient,
+    harmonics,
+    load_units,
+    phase_slopes,
 )
-from corf_fast.kernels.job import RenderGradients, RenderJob
+from corf_fast.kernels.gpu.launch import only_if, product, program_x
+from corf_fast.kernels.gpu.repair import INFINITY, verdict
 
 
-@kernel(warps=2)
-def _accumulate(
-    first: tl.int64, directions: tl.tensor, powers: tl.tensor, variances: tl.tensor, elements: tl.tensor,
-    partials: tl.tensor, size: tl.int32, nx: tl.int32, power_lags: tl.int32, all_lags: tl.int32,
-    sets: tl.int64, group: tl.int64, count: tl.int64, parts: tl.int32, span: tl.int64,
-    ROWS: tl.constexpr, ARRIVALS: tl.constexpr, LAGS: tl.constexpr,
-) -> None:  # fmt: skip
-    """A program sums one run of arrivals for one channel, tile of rows and block of lags."""
-    outer, part, block = program_index(first, all_lags // LAGS, parts)
-    row_tiles = (group + ROWS - 1) // ROWS
-    channel, which_set = outer // row_tiles // sets, outer // row_tiles % sets
-    member = outer % row_tiles * ROWS + tl.arange(0, ROWS)
-    row, live = which_set * group + member, member < group
-    offsets, _ = describe_lags(elements, block * LAGS, size, nx, power_lags, LAGS)
-    source = powers if block * LAGS < power_lags else variances
-
-    re = tl.full((ROWS, LAGS), 0, tl.float64)
-    im = tl.full((ROWS, LAGS), 0, tl.float64)
-    for start in range(part * span, tl.minimum(part * span + span, count), ARRIVALS):
-        arrival = start + tl.arange(0, ARRIVALS)
-        units, shrink = load_arrivals(directions, which_set * count + arrival, arrival < count)
-        at, mask = row[:, None] * count + arrival[None, :], live[:, None] & (arrival < count)[None, :]
-        weights = tl.load(source + at, mask, 0.0)
-        bad = (weights < 0) | ((shrink == 0)[None, :] & (weights != 0))
-        weights = (
-            tl.where(bad, float("nan"), weights).to(tl.float64) * channel_factor(units, channel)[None, :]
-        )
-        cosine, sine = phasors(offsets, units)
-        re = dot(weights, tl.trans(cosine), re)
-        im = dot(weights, tl.trans(sine), im)
-    slot = (channel * sets * group + row) * parts + part
-    store_terms(partials, slot, live, block * LAGS + tl.arange(0, LAGS), all_lags, re, im)
+@triton.jit
+def _load_weights(
+    at: tl.tuple, n: tl.tuple, place: tl.tensor, mask: tl.tensor, padding: tl.tensor, spread: tl.tensor
+) -> tl.tensor:
+    """Powers, or for the spread variances. NaN where either is negative, infinite, or not 0 on padding."""
+    weights = tl.load(at.powers + place, mask, 0.0)
+    good = (weights == 0) | ((weights > 0) & (weights < INFINITY) & ~padding)
+    if n.has_variance != 0:
+        variances = tl.load(at.variances + place, mask, 0.0)
+        good &= (variances == 0) | ((variances > 0) & (variances < INFINITY) & ~padding)
+        weights = tl.where(spread, variances, weights)
+    return tl.where(good, weights, float("nan"))
 
 
-@kernel(warps=4)
-def _accumulate_backward(
-    first: tl.int64, directions: tl.tensor, powers: tl.tensor, variances: tl.tensor,
-    terms: tl.tensor, table: tl.tensor,
-    grad_directions: tl.tensor, grad_powers: tl.tensor, grad_variances: tl.tensor,
-    power_lags: tl.int32, all_lags: tl.int32,
-    sets: tl.int64, group: tl.int64, count: tl.int64, parts: tl.int32, span: tl.int64,
-    need_directions: tl.int32, need_powers: tl.int32, need_variances: tl.int32,
-    ROWS: tl.constexpr, ARRIVALS: tl.constexpr, LAGS: tl.constexpr,
-) -> None:  # fmt: skip
-    """A program evaluates the gradient's series and its slope at a tile of arrivals, for one run of rows."""
-    which_set, part, arrival_tile = program_index(first, (count + ARRIVALS - 1) // ARRIVALS, parts)
-    arrival = arrival_tile * ARRIVALS + tl.arange(0, ARRIVALS)
-    units, shrink = load_arrivals(directions, which_set * count + arrival, arrival < count)
-
-    zero = tl.full((LAGS, ARRIVALS), 0, tl.float64)
-    x, y, z = zero, zero, zero
-    for start in range(part * span, tl.minimum(part * span + span, group), ROWS):
-        member = start + tl.arange(0, ROWS)
-        row, live = which_set * group + member, (member < group)[:, None]
-        at, mask = row[:, None] * count + arrival[None, :], live & (arrival < count)[None, :]
-        for fourth in range(tl.where(all_lags > power_lags, 2, 1)):
-            weights = tl.load((powers if fourth == 0 else variances) + at, mask, 0.0).to(tl.float64)
-            gradient = tl.full((ROWS, ARRIVALS), 0, tl.float64)
-            for first_lag in range(fourth * power_lags, power_lags + fourth * (all_lags - power_lags), LAGS):
-                lag = first_lag + tl.arange(0, LAGS)
-                offsets = load_vectors(table + lag, all_lags, True)
-                cosine, sine = phasors(offsets, units)
-                pointers = terms + row[:, None] * 2 * all_lags + lag[None, :]
-                re, im = tl.load(pointers, live, 0.0), tl.load(pointers + all_lags, live, 0.0)
-                gradient = dot(im, sine, dot(re, cosine, gradient))
-                if need_directions != 0:
-                    slope = cosine * dot(tl.trans(im), weights, zero)
-                    slope -= sine * dot(tl.trans(re), weights, zero)
-                    x += slope * offsets[0][:, None]
-                    y += slope * offsets[1][:, None]
-                    z += slope * offsets[2][:, None]
-            if (need_powers if fourth == 0 else need_variances) != 0:
-                tl.store((grad_powers if fourth == 0 else grad_variances) + at, gradient, mask)
-    if need_directions != 0:
-        pointers = grad_directions + ((part * sets + which_set) * count + arrival) * 3
-        slopes = (tl.sum(x, 0), tl.sum(y, 0), tl.sum(z, 0))
-        store_direction_gradient(pointers, arrival < count, slopes, units, shrink)
-
-
-def arrival_sizes(job: RenderJob) -> tuple[int, int, int]:
-    """The number of sets of directions, the spectra that share each, and the arrivals in each."""
-    sets, count, _ = job.directions.shape
-    return sets, len(job.powers) // sets, count
-
-
-def _inputs(job: RenderJob) -> tuple[Tensor, Tensor, Tensor]:
-    return job.directions, job.powers, job.powers if job.variances is None else job.variances
-
-
-def accumulate(job: RenderJob, lags: Lags, channels: int) -> Tensor:
-    """Partial sums [channels * B, parts, 2, L] of the powers' and variances' moments."""
-    sets, group, count = sizes = arrival_sizes(job)
-    tiles = {"ROWS": tile(16, group, 256), "ARRIVALS": tile(16, count, 4096), "LAGS": LAG_BLOCK}
-    programs = channels * sets * tiles_in(group, tiles["ROWS"]) * (lags.all_lags // LAG_BLOCK)
-    runs = split(count, tiles["ARRIVALS"], programs)
-    partials = job.elements.new_empty((channels * sets * group, runs.parts, 2, lags.all_lags))
-    _accumulate(programs * runs.parts, *_inputs(job), job.elements, partials, *lags, *sizes, *runs, **tiles)
-    return partials
-
-
-def accumulate_backward(
-    job: RenderJob, lags: Lags, series: Series, gradients: RenderGradients, needs: list[bool]
+@triton.jit
+def accumulate(
+    first: tl.tensor,
+    at: tl.tuple,
+    n: tl.tuple,
+    REAL: tl.constexpr,
+    ROWS: tl.constexpr,
+    ARRIVALS: tl.constexpr,
 ) -> None:
-    """Write the needed gradients of directions and powers, and of variances if they have lags."""
-    sets, group, count = sizes = arrival_sizes(job)
-    tiles = {"ROWS": tile(16, group, 256), "ARRIVALS": tile(16, count, 4096), "LAGS": tile(16, 32, 32)}
-    programs = sets * tiles_in(count, tiles["ARRIVALS"])
-    runs = split(group, tiles["ROWS"], programs)
-    shared = needs[0] and runs.parts > 1
-    partials = job.directions.new_empty((runs.parts, sets, count, 3)) if shared else gradients.directions
-    tensors = (*_inputs(job), series.terms, series.table, partials, gradients.powers, gradients.variances)
-    _accumulate_backward(
-        programs * runs.parts, *tensors, *lags[2:], *sizes, *runs, *map(int, needs[:3]), **tiles
-    )
-    if shared:
-        torch.sum(partials, 0, out=gradients.directions)
+    """A program sums one part of the arrivals into one tile of terms, for rows that share their directions.
+
+    As the repair of float32 inputs, it leaves at once unless one of its rows needs float64.
+    """
+    program, part, tile = program_x(first), tl.program_id(1), tl.program_id(2)
+    row_tiles = (n.group + ROWS - 1) // ROWS
+    which_set = program // row_tiles
+    member = (program - which_set * row_tiles) * ROWS + tl.arange(0, ROWS)[:, None]
+    row, live = which_set * n.group + member, member < n.group
+    if tl.float64 == REAL and at.powers.dtype.element_ty == tl.float32:
+        if n.all_exact == 0:
+            if tl.max(verdict(at, n, row, live)[0].to(tl.int32)) == 0:
+                return
+
+    alpha, beta = load_lags(at, n, tl.arange(0, TERMS)[None, :] + tile * TERMS, REAL)
+    # One row keeps a sum in each lane, and adds the lanes once. Columns are [term, harmonic] until they are stored.
+    total = tl.zeros((ARRIVALS if ROWS == 1 else ROWS, TILE), REAL)
+    start = part * n.part_span * ARRIVALS
+    for begin in range(start, tl.minimum(start + n.part_span * ARRIVALS, n.count), ARRIVALS):
+        arrival = begin + tl.arange(0, ARRIVALS)[:, None]
+        units, shrink = load_units(at.directions, which_set * n.count + arrival, arrival < n.count, REAL)
+        f = harmonics(alpha, beta, units, n.nx != 0)
+        block = tl.reshape(tl.join(tl.join(f[0], f[2]), tl.join(f[1], f[3])), (ARRIVALS, TILE))
+        if tl.float64 == REAL:  # Gradients of the elements are always in float64.
+            if n.channel != 0:
+                block *= channel_factor(units, n.channel)
+        padding = shrink == 0
+        if ROWS != 1:
+            arrival, padding = tl.trans(arrival), tl.trans(padding)
+        mask = live & (arrival < n.count)
+        weights = _load_weights(at, n, row * n.count + arrival, mask, padding, tile >= n.power_tiles).to(REAL)
+        total = total + weights * block if ROWS == 1 else product(weights, block, total)
+
+    if ROWS == 1:
+        total = tl.sum(total, 0)[None, :]
+    column = tl.arange(0, TILE)[None, :]
+    term, harmonic = column // 4, column % 4
+    total *= load_weight(at, n, term + tile * TERMS, harmonic, REAL)
+    tl.store(series_at(at, n, row, part, tile, REAL) + harmonic * TERMS + term, total, live)
+
+
+@triton.jit
+def _reach_arrivals(
+    at: tl.tuple, n: tl.tuple, row: tl.tensor, live: tl.tensor, which_set: tl.tensor, arrival: tl.tensor,
+    REAL: tl.constexpr,
+) -> Vectors:  # fmt: skip
+    """Store the gradients of these rows' [rows, 1] powers and variances, and return the directions' [1, K]."""
+    ROWS: tl.constexpr = row.shape[0]
+    ARRIVALS: tl.constexpr = arrival.shape[1]
+    units, shrink = load_units(at.directions, which_set * n.count + arrival, arrival < n.count, REAL)
+    place, mask = row * n.count + arrival, live & (arrival < n.count)
+    x, y, z = tl.zeros((1, ARRIVALS), REAL), tl.zeros((1, ARRIVALS), REAL), tl.zeros((1, ARRIVALS), REAL)
+    for spread in range(1 + (n.tiles > n.power_tiles)):
+        source = at.powers if spread == 0 else at.variances
+        weights = tl.load(source + place, only_if(n.needs_directions != 0, mask), 0.0).to(REAL)
+        total = tl.zeros((ROWS, ARRIVALS), REAL)
+        for tile in range(spread * n.power_tiles, n.power_tiles + spread * (n.tiles - n.power_tiles)):
+            term = tl.arange(0, TERMS)[None, :]
+            pointers = series_at(at, n, row, 0, tile, REAL) + term
+            series = [
+                tl.load(pointers + h * TERMS, live, 0.0) * load_weight(at, n, term + tile * TERMS, h, REAL)
+                for h in (0, 1, 2, 3)
+            ]
+            alpha, beta = load_lags(at, n, tl.arange(0, TERMS)[:, None] + tile * TERMS, REAL)
+            f = harmonics(alpha, beta, units, n.nx != 0)
+            if ROWS == 1:
+                lines = [tl.trans(series[h]) * f[h] for h in (0, 1, 2, 3)]
+                total += tl.sum(lines[0] + lines[1] + lines[2] + lines[3], 0)[None, :]
+            else:
+                for h in tl.static_range(4):
+                    total = product(series[h], f[h], total)
+            if n.needs_directions != 0:
+                zero = tl.zeros((TERMS, ARRIVALS), REAL)
+                pull = [product(tl.trans(series[h]), weights, zero) for h in (0, 1, 2, 3)]
+                by_a, by_b = phase_slopes(f, pull, n.nx != 0)
+                x += tl.sum(by_a * alpha[0] + by_b * beta[0], 0)[None, :]
+                y += tl.sum(by_a * alpha[1] + by_b * beta[1], 0)[None, :]
+                z += tl.sum(by_a * alpha[2] + by_b * beta[2], 0)[None, :]
+        target = at.grad_powers if spread == 0 else at.grad_variances
+        needed = tl.where(spread == 0, n.needs_powers, n.needs_variances)
+        tl.store(target + place, total, only_if(needed != 0, mask))
+    return across((x, y, z), units, shrink)
+
+
+@triton.jit
+def accumulate_backward(
+    first: tl.tensor, at: tl.tuple, n: tl.tuple, ROWS: tl.constexpr, ARRIVALS: tl.constexpr
+) -> None:
+    """A program takes one tile of arrivals through one part of the rows that share them.
+
+    It writes that part's share of the directions' gradient, [parts, sets, K, 3].
+    """
+    IO: tl.constexpr = at.powers.dtype.element_ty
+    program, part = program_x(first), tl.program_id(1)
+    arrival_tiles = (n.count + ARRIVALS - 1) // ARRIVALS
+    which_set = program // arrival_tiles
+    arrival = (program - which_set * arrival_tiles).to(tl.int32) * ARRIVALS + tl.arange(0, ARRIVALS)[None, :]
+    x, y, z = tl.zeros((1, ARRIVALS), IO), tl.zeros((1, ARRIVALS), IO), tl.zeros((1, ARRIVALS), IO)
+    start = part * n.part_span * ROWS
+    for begin in range(start, tl.minimum(start + n.part_span * ROWS, n.group), ROWS):
+        member = begin + tl.arange(0, ROWS)[:, None]
+        row, live = which_set * n.group + member, member < n.group
+        exact = is_exact(at, n, row, live)
+        exact_count = tl.sum(exact.to(tl.int32))
+        if tl.float32 == IO:
+            if exact_count < tl.minimum(n.group - begin, ROWS):
+                slope = _reach_arrivals(at, n, row, live & ~exact, which_set, arrival, tl.float32)
+                x, y, z = x + slope[0], y + slope[1], z + slope[2]
+        for _ in range(exact_count):
+            chosen = tl.min(tl.where(exact, member, n.group))
+            exact &= member != chosen
+            one = tl.zeros((1, 1), tl.int64) + which_set * n.group + chosen
+            precise = _reach_arrivals(at, n, one, one >= 0, which_set, arrival, tl.float64)
+            x, y, z = x + precise[0].to(IO), y + precise[1].to(IO), z + precise[2].to(IO)
+
+    pointers = at.grad_directions + ((part * (n.batch // n.group) + which_set) * n.count + arrival) * 3
+    mask = only_if(n.needs_directions != 0, arrival < n.count)
+    tl.store(pointers, x, mask)
+    tl.store(pointers + 1, y, mask)
+    tl.store(pointers + 2, z, mask)

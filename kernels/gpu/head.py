@@ -1,168 +1,185 @@
 """The query head, |bias + weights · relu(anchor + query)|², with its hidden layer in registers only.
 
-Tiles are [queries, anchors, width]. The backward pass recomputes the hidden layer in two kernels, one that
-sums over queries and one over anchors, so that neither needs atomics.
+Tiles are [queries, anchors, width]. The backward pass recomputes the hidden layer once. A program sums over
+all queries, and torch adds the programs' sums over anchors, so that nothing needs atomics.
 """
 
-from typing import TypeAlias
+import functools
+from typing import NamedTuple
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from corf_fast.kernels.gpu.launch import kernel, program_index, split, tile, tiles_in
-
-# Pointers to anchor_terms, query_terms, weights and bias, then the numbers of anchors, queries and units.
-Head: TypeAlias = tl.tuple
+from corf_fast.kernels.gpu.launch import PLANS, Launches, launch, program_x, tile, tiles_in
 
 
-@triton.jit
-def _hidden(head: Head, query: tl.tensor, anchor: tl.tensor, unit: tl.tensor) -> tuple[tl.tensor, ...]:
-    """The hidden layer [queries, anchors, units], and its weights for the two outputs [1, anchors, units]."""
-    anchor_terms, query_terms, weights, _, anchors, queries, width = head
-    query, anchor, unit = query[:, None, None], anchor[None, :, None], unit[None, None, :]
-    mask = (anchor < anchors) & (unit < width)
-    total = tl.load(anchor_terms + anchor * width + unit, mask, 0.0)
-    total += tl.load(query_terms + query * width + unit, (query < queries) & (unit < width), 0.0)
-    pointers = weights + anchor * 2 * width + unit
-    # Unlike a maximum, the selection keeps NaN.
-    return tl.where(total < 0, 0.0, total), tl.load(pointers, mask, 0.0), tl.load(pointers + width, mask, 0.0)
+class _Buffers(NamedTuple):
+    anchor_terms: Tensor
+    query_terms: Tensor
+    weights: Tensor
+    bias: Tensor
+    powers: Tensor
+    """In the backward pass, their gradient."""
+    grad_anchors: Tensor
+    grad_queries: Tensor
+    grad_weights: Tensor
+    grad_bias: Tensor
 
 
-@triton.jit
-def _outputs(head: Head, query: tl.tensor, anchor: tl.tensor, STEP: tl.constexpr) -> tuple[tl.tensor, ...]:
-    """The amplitude's real and imaginary part: [queries, anchors]."""
-    bias, anchors, width = head[3], head[4], head[6]
-    re = tl.full((query.shape[0], anchor.shape[0], STEP), 0, bias.dtype.element_ty)
-    im = re
-    for start in range(0, width, STEP):
-        hidden, to_re, to_im = _hidden(head, query, anchor, start + tl.arange(0, STEP))
-        re += hidden * to_re
-        im += hidden * to_im
-    pointers, mask = bias + anchor[None, :] * 2, anchor[None, :] < anchors
-    return tl.sum(re, 2) + tl.load(pointers, mask, 0.0), tl.sum(im, 2) + tl.load(pointers + 1, mask, 0.0)
+class _Sizes(NamedTuple):
+    anchors: int
+    queries: int
+    width: int
 
 
 @triton.jit
-def _tile_gradients(
-    head: Head,
-    grad_powers: tl.tensor,
-    query: tl.tensor,
-    anchor: tl.tensor,
-    unit: tl.tensor,
-    STEP: tl.constexpr,
-) -> tuple[tl.tensor, ...]:
-    """The hidden layer, the gradient of its input, and those of the two outputs [queries, anchors, 1]."""
-    anchors, queries = head[4], head[5]
-    mask = (query < queries)[:, None] & (anchor < anchors)[None, :]
-    twice = tl.load(grad_powers + query[:, None] * anchors + anchor[None, :], mask, 0.0) * 2
-    re, im = _outputs(head, query, anchor, STEP)
-    by_re, by_im = (twice * re)[:, :, None], (twice * im)[:, :, None]
-    hidden, to_re, to_im = _hidden(head, query, anchor, unit)
-    return hidden, tl.where(hidden == 0, 0.0, by_re * to_re + by_im * to_im), by_re, by_im
+def _load_anchors(at: tl.tuple, n: tl.tuple, anchor: tl.tensor, unit: tl.tensor) -> tuple[tl.tensor, ...]:
+    """The anchors' terms, and their weights for the two outputs."""
+    mask, weights = (anchor < n.anchors) & (unit < n.width), at.weights + anchor * 2 * n.width + unit
+    terms = tl.load(at.anchor_terms + anchor * n.width + unit, mask, 0.0)
+    return terms, tl.load(weights, mask, 0.0), tl.load(weights + n.width, mask, 0.0)
 
 
-@kernel(warps=4)
-def _powers(
-    first: tl.int64, anchor_terms: tl.tensor, query_terms: tl.tensor, weights: tl.tensor, bias: tl.tensor,
-    anchors: tl.int64, queries: tl.int64, width: tl.int32, powers: tl.tensor,
-    QUERIES: tl.constexpr, ANCHORS: tl.constexpr, STEP: tl.constexpr,
-) -> None:  # fmt: skip
-    """A program writes one tile of powers."""
-    head = (anchor_terms, query_terms, weights, bias, anchors, queries, width)
-    query_tile, anchor_tile, _ = program_index(first, 1, (anchors + ANCHORS - 1) // ANCHORS)
-    query, anchor = (
-        query_tile * QUERIES + tl.arange(0, QUERIES),
-        anchor_tile * ANCHORS + tl.arange(0, ANCHORS),
+@triton.jit
+def _hidden(at: tl.tuple, n: tl.tuple, terms: tl.tensor, query: tl.tensor, unit: tl.tensor) -> tl.tensor:
+    total = terms + tl.load(
+        at.query_terms + query * n.width + unit, (query < n.queries) & (unit < n.width), 0.0
     )
-    re, im = _outputs(head, query, anchor, STEP)
-    mask = (query < queries)[:, None] & (anchor < anchors)[None, :]
-    tl.store(powers + query[:, None] * anchors + anchor[None, :], re * re + im * im, mask)
+    return tl.maximum(total, 0.0, propagate_nan=tl.PropagateNan.ALL)
 
 
-@kernel(warps=8)
-def _sum_over_queries(
-    first: tl.int64, anchor_terms: tl.tensor, query_terms: tl.tensor, weights: tl.tensor, bias: tl.tensor,
-    anchors: tl.int64, queries: tl.int64, width: tl.int32, grad_powers: tl.tensor,
-    grad_anchors: tl.tensor, grad_weights: tl.tensor, grad_bias: tl.tensor,
-    QUERIES: tl.constexpr, ANCHORS: tl.constexpr, UNITS: tl.constexpr, STEP: tl.constexpr,
-) -> None:  # fmt: skip
-    """A program writes the gradients that belong to one tile of anchors and units."""
-    head = (anchor_terms, query_terms, weights, bias, anchors, queries, width)
-    anchor_tile, unit_tile, _ = program_index(first, 1, (width + UNITS - 1) // UNITS)
-    anchor, unit = anchor_tile * ANCHORS + tl.arange(0, ANCHORS), unit_tile * UNITS + tl.arange(0, UNITS)
-    of_terms = tl.full((QUERIES, ANCHORS, UNITS), 0, bias.dtype.element_ty)
-    of_re, of_im = of_terms, of_terms
-    of_bias_re = tl.full((QUERIES, ANCHORS, 1), 0, bias.dtype.element_ty)
-    of_bias_im = of_bias_re
-    for start in range(0, queries, QUERIES):
-        query = start + tl.arange(0, QUERIES)
-        hidden, by_input, by_re, by_im = _tile_gradients(head, grad_powers, query, anchor, unit, STEP)
-        of_terms += by_input
-        of_re += by_re * hidden
-        of_im += by_im * hidden
-        of_bias_re += by_re
-        of_bias_im += by_im
-
-    row, column = anchor[:, None], unit[None, :]
-    mask = (row < anchors) & (column < width)
-    tl.store(grad_anchors + row * width + column, tl.sum(of_terms, 0), mask)
-    tl.store(grad_weights + row * 2 * width + column, tl.sum(of_re, 0), mask)
-    tl.store(grad_weights + (row * 2 + 1) * width + column, tl.sum(of_im, 0), mask)
-    if unit_tile == 0:
-        tl.store(grad_bias + row * 2, tl.sum(of_bias_re, 0), row < anchors)
-        tl.store(grad_bias + row * 2 + 1, tl.sum(of_bias_im, 0), row < anchors)
+@triton.jit
+def _amplitudes(
+    at: tl.tuple, n: tl.tuple, query: tl.tensor, anchor: tl.tensor, UNITS: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """Real and imaginary parts [queries, anchors, 1], for queries [queries, 1, 1] and anchors [1, anchors, 1]."""
+    re = tl.zeros((query.shape[0], anchor.shape[1], UNITS), at.bias.dtype.element_ty)
+    im = re
+    for start in range(0, n.width, UNITS):
+        unit = start + tl.arange(0, UNITS)[None, None, :]
+        terms, to_re, to_im = _load_anchors(at, n, anchor, unit)
+        hidden = _hidden(at, n, terms, query, unit)
+        re, im = re + hidden * to_re, im + hidden * to_im
+    pointers, mask = at.bias + anchor * 2, anchor < n.anchors
+    return (
+        tl.sum(re, 2)[:, :, None] + tl.load(pointers, mask, 0.0),
+        tl.sum(im, 2)[:, :, None] + tl.load(pointers + 1, mask, 0.0),
+    )
 
 
-@kernel(warps=4)
-def _sum_over_anchors(
-    first: tl.int64, anchor_terms: tl.tensor, query_terms: tl.tensor, weights: tl.tensor, bias: tl.tensor,
-    anchors: tl.int64, queries: tl.int64, width: tl.int32, grad_powers: tl.tensor,
-    partials: tl.tensor, parts: tl.int32, span: tl.int64,
-    QUERIES: tl.constexpr, ANCHORS: tl.constexpr, UNITS: tl.constexpr, STEP: tl.constexpr,
-) -> None:  # fmt: skip
-    """A program sums the gradient of one tile of queries and units over one run of anchors."""
-    head = (anchor_terms, query_terms, weights, bias, anchors, queries, width)
-    query_tile, part, unit_tile = program_index(first, (width + UNITS - 1) // UNITS, parts)
-    query, unit = query_tile * QUERIES + tl.arange(0, QUERIES), unit_tile * UNITS + tl.arange(0, UNITS)
-    total = tl.full((QUERIES, ANCHORS, UNITS), 0, bias.dtype.element_ty)
-    for start in range(part * span, tl.minimum(part * span + span, anchors), ANCHORS):
-        total += _tile_gradients(head, grad_powers, query, start + tl.arange(0, ANCHORS), unit, STEP)[1]
-    mask = (query < queries)[:, None] & (unit < width)[None, :]
-    tl.store(partials + (part * queries + query[:, None]) * width + unit[None, :], tl.sum(total, 1), mask)
+@triton.jit
+def _powers(
+    first: tl.tensor,
+    at: tl.tuple,
+    n: tl.tuple,
+    QUERIES: tl.constexpr,
+    ANCHORS: tl.constexpr,
+    UNITS: tl.constexpr,
+) -> None:
+    """A program writes one tile of powers."""
+    program, anchor_tiles = program_x(first), (n.anchors + ANCHORS - 1) // ANCHORS
+    query = program // anchor_tiles * QUERIES + tl.arange(0, QUERIES)[:, None, None]
+    anchor = program % anchor_tiles * ANCHORS + tl.arange(0, ANCHORS)[None, :, None]
+    re, im = _amplitudes(at, n, query, anchor, UNITS)
+    tl.store(
+        at.powers + query * n.anchors + anchor, re * re + im * im, (query < n.queries) & (anchor < n.anchors)
+    )
 
 
-def _tiles(anchors: int, queries: int, width: int, query_side: int, anchor_side: int) -> dict[str, int]:
-    # A step of 8 reads whole 32-byte sectors and leaves only 8 lanes to add up.
-    return {
-        "QUERIES": tile(query_side, queries, 32),
-        "ANCHORS": tile(anchor_side, anchors, 512),
-        "STEP": tile(8, width, 64),
-    }
+@triton.jit
+def _gradients(
+    first: tl.tensor,
+    at: tl.tuple,
+    n: tl.tuple,
+    QUERIES: tl.constexpr,
+    ANCHORS: tl.constexpr,
+    UNITS: tl.constexpr,
+) -> None:
+    """A program takes one tile of anchors and units past all queries.
+
+    It writes the anchors' own gradients, and their share of the queries', [anchor tiles, Q, J].
+    """
+    REAL: tl.constexpr = at.bias.dtype.element_ty
+    anchor_tile = program_x(first)
+    anchor = anchor_tile * ANCHORS + tl.arange(0, ANCHORS)[None, :, None]
+    unit = tl.program_id(1) * UNITS + tl.arange(0, UNITS)[None, None, :]
+    terms, to_re, to_im = _load_anchors(at, n, anchor, unit)
+    bias_re = tl.load(at.bias + anchor * 2, anchor < n.anchors, 0.0)
+    bias_im = tl.load(at.bias + anchor * 2 + 1, anchor < n.anchors, 0.0)
+    of_terms, of_bias_re = tl.zeros((QUERIES, ANCHORS, UNITS), REAL), tl.zeros((QUERIES, ANCHORS, 1), REAL)
+    of_re, of_im, of_bias_im = of_terms, of_terms, of_bias_re
+    for start in range(0, n.queries, QUERIES):
+        query = (start + tl.arange(0, QUERIES)[:, None, None]).to(tl.int64)
+        twice = 2 * tl.load(
+            at.powers + query * n.anchors + anchor, (query < n.queries) & (anchor < n.anchors), 0.0
+        )
+        hidden = _hidden(at, n, terms, query, unit)
+        if n.width <= UNITS:
+            re, im = (
+                tl.sum(hidden * to_re, 2)[:, :, None] + bias_re,
+                tl.sum(hidden * to_im, 2)[:, :, None] + bias_im,
+            )
+        else:
+            re, im = _amplitudes(at, n, query, anchor, UNITS)
+        by_re, by_im = twice * re, twice * im
+        by_input = tl.where(hidden == 0, 0.0, by_re * to_re + by_im * to_im)
+        of_terms, of_re, of_im = of_terms + by_input, of_re + by_re * hidden, of_im + by_im * hidden
+        of_bias_re, of_bias_im = of_bias_re + by_re, of_bias_im + by_im
+        share = at.grad_queries + (anchor_tile * n.queries + query) * n.width + unit
+        tl.store(share, tl.sum(by_input, 1)[:, None, :], (query < n.queries) & (unit < n.width))
+
+    mask, weights = (anchor < n.anchors) & (unit < n.width), at.grad_weights + anchor * 2 * n.width + unit
+    tl.store(at.grad_anchors + anchor * n.width + unit, tl.sum(of_terms, 0)[None], mask)
+    tl.store(weights, tl.sum(of_re, 0)[None], mask)
+    tl.store(weights + n.width, tl.sum(of_im, 0)[None], mask)
+    if tl.program_id(1) == 0:
+        tl.store(at.grad_bias + anchor * 2, tl.sum(of_bias_re, 0)[None], anchor < n.anchors)
+        tl.store(at.grad_bias + anchor * 2 + 1, tl.sum(of_bias_im, 0)[None], anchor < n.anchors)
+
+
+@functools.lru_cache(PLANS)
+def _forward_plan(device: torch.device, _real: torch.dtype, n: _Sizes) -> Launches:
+    # One query is not padded to a tile. A step of 8 units reads whole 32-byte sectors and leaves 8 lanes to add.
+    queries, anchors, units = (1, 16, 32) if n.queries < 4 else (16, 16, 8)
+    queries, anchors = tile(queries, n.queries, 32), tile(anchors, n.anchors, 512)
+    grid = (tiles_in(n.queries, queries) * tiles_in(n.anchors, anchors),)
+    return Launches(
+        device, [launch(_powers, grid, n, QUERIES=queries, ANCHORS=anchors, UNITS=tile(units, n.width, 64))]
+    )
+
+
+@functools.lru_cache(PLANS)
+def _backward_plan(device: torch.device, _real: torch.dtype, n: _Sizes) -> tuple[Launches, int]:
+    """The launch, and how many shares of the queries' gradient it writes."""
+    queries, anchors, units = tile(4, n.queries, 32), tile(16, n.anchors, 512), 32 if n.width <= 32 else 64
+    grid = tiles_in(n.anchors, anchors), tiles_in(n.width, units)
+    step = launch(_gradients, grid, n, warps=units // 8, QUERIES=queries, ANCHORS=anchors, UNITS=units)
+    return Launches(device, [step]), grid[0]
 
 
 def head_forward(anchor_terms: Tensor, query_terms: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
-    anchors, queries, _ = sizes = len(anchor_terms), len(query_terms), query_terms.shape[1]
-    powers, tiles = bias.new_empty((queries, anchors)), _tiles(*sizes, 8, 16)
-    programs = tiles_in(queries, tiles["QUERIES"]) * tiles_in(anchors, tiles["ANCHORS"])
-    _powers(programs, anchor_terms, query_terms, weights, bias, *sizes, powers, **tiles)
+    n = _Sizes(anchor_terms.shape[0], *query_terms.shape)
+    powers = bias.new_empty((n.queries, n.anchors))
+    _forward_plan(bias.device, bias.dtype, n)(
+        _Buffers(anchor_terms, query_terms, weights, bias, *[powers] * 5)
+    )
     return powers
 
 
 def head_backward(
     anchor_terms: Tensor, query_terms: Tensor, weights: Tensor, bias: Tensor, grad_powers: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    anchors, (queries, width) = len(anchor_terms), query_terms.shape
-    arguments = (anchor_terms, query_terms, weights, bias, anchors, queries, width, grad_powers)
-    grad_anchors, grad_queries, grad_weights, grad_bias = map(torch.empty_like, arguments[:4])
-    tiles = _tiles(anchors, queries, width, 4, 8) | {"UNITS": tile(32, width, 64)}
-    unit_tiles = tiles_in(width, tiles["UNITS"])
-    programs = tiles_in(anchors, tiles["ANCHORS"]) * unit_tiles
-    _sum_over_queries(programs, *arguments, grad_anchors, grad_weights, grad_bias, **tiles)
-
-    programs = tiles_in(queries, tiles["QUERIES"]) * unit_tiles
-    runs = split(anchors, tiles["ANCHORS"], programs)
-    partials = bias.new_empty((runs.parts, queries, width))
-    _sum_over_anchors(programs * runs.parts, *arguments, partials, *runs, **tiles)
-    return grad_anchors, torch.sum(partials, 0, out=grad_queries), grad_weights, grad_bias
+    n = _Sizes(anchor_terms.shape[0], *query_terms.shape)
+    launches, share_count = _backward_plan(bias.device, bias.dtype, n)
+    of_anchors, of_weights, of_bias = (
+        tensor.new_empty(tensor.shape) for tensor in (anchor_terms, weights, bias)
+    )
+    shares = bias.new_empty((share_count, n.queries, n.width))
+    launches(
+        _Buffers(
+            anchor_terms, query_terms, weights, bias, grad_powers, of_anchors, shares, of_weights, of_bias
+        )
+    )
+    return of_anchors, shares.sum(0), of_weights, of_bias

@@ -1,54 +1,137 @@
-"""Dividing work among programs, and launching them.
+"""Dividing work among programs, and launching them at little cost to the host.
 
-A kernel has one binary for each dtype. No size, flag or alignment is specialised on and nothing is
-autotuned, so a new shape never compiles, and the tests can build every binary that a GPU will run.
+A kernel takes `(first, at, n, *constants)`: the x index of the launch's first program, a named tuple of
+tensors, a named tuple of integers, and its tile sizes. Its binary is compiled for the types of those, for the
+constants and for the device, and for nothing else. No size is specialised on, nothing is autotuned, and only
+the package's own buffers are taken to be aligned. So a new shape or a sliced tensor never compiles, and the
+tests can build every binary that a GPU will run.
 """
 
-import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import numpy as np
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
+from triton.compiler import ASTSource
+from triton.runtime import driver
 
+Aligned = Annotated[Tensor, "aligned"]
+"""A whole tensor from torch's allocator, which starts on a multiple of 16 bytes."""
+
+INTERPRETED: bool = triton.knobs.runtime.interpret
 # The interpreter runs programs one by one and pays for each operation, not each number, so it gets few
 # programs with large tiles.
-WIDE_TILES: bool = triton.knobs.runtime.interpret
-# Enough to keep about 16 on every multiprocessor of a large GPU.
-TARGET_PROGRAMS = 2048
-# ROCm counts the threads of a launch in 32 bits, and a program has up to 512.
+WIDE_TILES = INTERPRETED
+# `CompiledKernel.run` is not public. In other versions a launch takes Triton's ordinary way, which costs the
+# host ten times as much.
+KNOWN_LAUNCHER = triton.__version__.split(".")[:2] in (["3", "7"], ["3", "8"], ["3", "9"])
+# About four for every multiprocessor of a large GPU.
+TARGET_PROGRAMS = 512
+# ROCm counts the threads along x in 32 bits, and a program has up to 512.
 MAX_PROGRAMS = 1 << 22
 
+# How many plans each operation keeps, by shape. One takes a few kB of the host's memory.
+PLANS = 256
 
-class Kernel:
-    """A Triton kernel on a 1-D grid. Its first parameter is the number of the launch's first program."""
+_POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64"}
 
-    def __init__(self, function: Callable[..., None], warps: int) -> None:
-        parameters = inspect.signature(function).parameters
-        runtime = [name for name, parameter in parameters.items() if parameter.annotation is not tl.constexpr]
-        self.function = triton.jit(function, do_not_specialize=runtime)
-        self.warps = warps
 
-    @property
-    def options(self) -> dict[str, int]:
-        """For the compiler. Unless it is told that every register is free, ptxas spills to fit more warps."""
-        options = {"num_warps": self.warps, "num_stages": 1, "enable_fp_fusion": True}
-        return options if torch.version.hip else options | {"maxnreg": 255}
+class Launch(NamedTuple):
+    kernel: Any
+    grid: tuple[int, int, int]
+    warps: int
+    sizes: Any
+    constants: dict[str, Any]
 
-    def __call__(self, programs: int, *args: Any, **tiles: int) -> None:
-        """Run on the current stream of the device that holds `args[0]`."""
-        device = args[0].device
+
+def launch(kernel: Any, grid: Sequence[int], sizes: Any, warps: int = 4, **constants: Any) -> Launch:
+    """`kernel` on a grid of one to three sides, of which only the first may exceed 65,535."""
+    x, y, z = (*grid, 1, 1)[:3]
+    return Launch(kernel, (x, y, z), warps, sizes, constants)
+
+
+def options(warps: int) -> dict[str, Any]:
+    """For the compiler. Unless it is told that every register is free, ptxas spills to fit more warps."""
+    settings = {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True}
+    return settings if torch.version.hip else settings | {"maxnreg": 255}
+
+
+def _as_real(tensor: Tensor) -> Tensor:
+    """A kernel is handed complex numbers as a pointer to float32, whatever their precision."""
+    return torch.view_as_real(tensor).view(torch.float32) if tensor.is_complex() else tensor
+
+
+def _integer_type(value: int) -> str:
+    return "i32" if value < 1 << 31 else "i64"
+
+
+def compiled(step: Launch, at: Any, device: object) -> Any:
+    """The binary of a launch with the tensors `at`, for the current device."""
+    pointers = type(at)._make(_POINTERS.get(tensor.dtype, "*fp32") for tensor in at)
+    integers = type(step.sizes)._make(map(_integer_type, step.sizes))
+    types = _integer_type(step.grid[0]), pointers, integers
+    return _compile(step.kernel, types, tuple(step.constants.items()), step.warps, device)
+
+
+@functools.cache
+def _compile(kernel: Any, types: tuple[Any, ...], constants: Any, warps: int, _device: object) -> Any:
+    signature = dict(zip(kernel.arg_names, (*types, *["constexpr"] * len(constants)), strict=True))
+    hints = get_type_hints(type(types[1]), include_extras=True).values()
+    aligned = {(1, place): [["tt.divisibility", 16]] for place, hint in enumerate(hints) if hint == Aligned}
+    return triton.compile(ASTSource(kernel, signature, dict(constants), aligned), options=options(warps))
+
+
+class Launches:
+    """Launches in order, on the current stream of `device`. Every call must bring the same dtypes."""
+
+    def __init__(self, device: torch.device, steps: Sequence[Launch]) -> None:
+        self.steps = [step for step in steps if 0 not in step.grid]
+        self._on_gpu, self._index = device.type == "cuda", device.index or 0
+        self._ready: list[tuple[Any, ...]] | None = None
+
+    def __call__(self, at: Any) -> None:
+        if self._on_gpu and torch.cuda.current_device() != self._index:
+            with torch.cuda.device(self._index):
+                return self(at)
+        # Profilers listen through these hooks, which only the ordinary launch calls.
+        if INTERPRETED or not KNOWN_LAUNCHER or _hooked():
+            return self._launch_ordinarily(at)
+        if self._ready is None:
+            self._ready = self._prepare(at)
+        stream, addresses = driver.active.get_current_stream(self._index), tuple([t.data_ptr() for t in at])
+        for run, x, y, z, function, metadata, first, rest in self._ready:
+            run(x, y, z, stream, function, metadata, None, None, None, first, addresses, *rest)
+
+    def _prepare(self, at: Any) -> list[tuple[Any, ...]]:
+        ready = []
+        for step in self.steps:
+            binary, rest = compiled(step, at, self._index), (step.sizes, *[None] * len(step.constants))
+            run = binary.run  # This loads the binary, which gives it its `function`.
+            for first, grid in _cuts(step.grid):
+                ready.append((run, *grid, binary.function, binary.packed_metadata, first, rest))
+        return ready
+
+    def _launch_ordinarily(self, at: Any) -> None:
+        at = at._make(map(_as_real, at))
         # NumPy, which runs the interpreter, warns of the infinities that masked lanes compute.
-        with torch.cuda.device(device) if device.type == "cuda" else np.errstate(all="ignore"):
-            for first in range(0, programs, MAX_PROGRAMS):
-                self.function[(min(programs - first, MAX_PROGRAMS),)](first, *args, **tiles, **self.options)
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                for first, grid in _cuts(step.grid):
+                    step.kernel[grid](first, at, step.sizes, **step.constants, **options(step.warps))
 
 
-def kernel(warps: int) -> Callable[[Callable[..., None]], Kernel]:
-    """Decorate a function as a `Kernel` whose programs have this many warps."""
-    return lambda function: Kernel(function, warps)
+def _hooked() -> bool:
+    hook = triton.knobs.runtime.launch_enter_hook
+    return bool(getattr(hook, "calls", hook))
+
+
+def _cuts(grid: tuple[int, int, int]) -> list[tuple[int, tuple[int, int, int]]]:
+    x, y, z = grid
+    return [(first, (min(x - first, MAX_PROGRAMS), y, z)) for first in range(0, x, MAX_PROGRAMS)]
 
 
 def tiles_in(extent: int, size: int) -> int:
@@ -61,27 +144,41 @@ def tile(on_gpu: int, extent: int, widest: int) -> int:
 
 
 class Split(NamedTuple):
-    """An axis cut into `parts` runs of `span` items, one for each program."""
+    """An axis cut into `parts` runs of `span` tiles, one for each program."""
 
     parts: int
     span: int
 
 
 def split(extent: int, size: int, programs: int, most: int = TARGET_PROGRAMS) -> Split:
-    """Cut `extent` into at most `most` runs of whole tiles, so that `programs` times as many fill a GPU."""
+    """Cut `extent` into at most `most` runs of tiles of `size`, so that `programs` times as many fill a GPU."""
     wanted = 1 if WIDE_TILES else min(max(TARGET_PROGRAMS // max(programs, 1), 1), most)
-    span = size * max(tiles_in(extent, size * wanted), 1)
-    return Split(tiles_in(extent, span), span)
+    span = max(tiles_in(extent, size * wanted), 1)
+    return Split(tiles_in(extent, size * span), span)
 
 
 @triton.jit
-def program_index(first: tl.tensor, inner: tl.tensor, middle: tl.tensor) -> tuple[tl.tensor, ...]:
-    """This program's place in a grid [any, middle, inner], in 64 bits like every offset derived from it."""
-    program = first + tl.program_id(0).to(tl.int64)
-    return program // inner // middle, program // inner % middle, program % inner
+def program_x(first: tl.tensor) -> tl.tensor:
+    """This program's x index, in 64 bits like every offset derived from it."""
+    return tl.program_id(0).to(tl.int64) + first
 
 
 @triton.jit
 def only_if(condition: tl.tensor, mask: tl.tensor) -> tl.tensor:
     """`mask & condition` for a scalar condition, which the interpreter would broadcast as an integer."""
     return tl.where(condition, mask, False)
+
+
+@triton.jit
+def product(left: tl.tensor, right: tl.tensor, total: tl.tensor) -> tl.tensor:
+    """total + left @ right at the full precision of their dtype, where Triton's default is TF32.
+
+    `tl.dot` takes 16 rows or more, so one row, or one column against one row, is multiplied out.
+    """
+    if left.shape[1] == 1:
+        total += left * right
+    elif left.shape[0] == 1:
+        total += tl.sum(tl.trans(left) * right, 0)[None, :]
+    else:
+        total = tl.dot(left, right, total, input_precision="ieee", out_dtype=total.dtype)
+    return total
