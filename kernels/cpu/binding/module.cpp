@@ -48,6 +48,7 @@ class Arguments {
 
     Index number() { return checked(PyLong_AsLongLong(next())); }
     bool flag() { return number() != 0; }
+    double real() { return checked(PyFloat_AsDouble(next())); }
     int threads() { return usable_threads(number()); }
     template <class T = void> T* address() {
         return reinterpret_cast<T*>(static_cast<std::intptr_t>(number()));
