@@ -42,8 +42,10 @@ def _compare(
             f"SSIM needs spectra with a side of {SSIM_WINDOW} cells or more, not {shape[-2]}x{shape[-1]}"
         )
     real = common_dtype({"prediction": first, "target": second})
-    first, second = (spectra.to(real).reshape(-1, *shape[-2:]) for spectra in (first, second))
-    parts = compare(first, second, with_ssim)
+    first, second = first.to(real), second.to(real)
+    if len(shape) == 3:
+        return compare(first, second, with_ssim)
+    parts = compare(first.reshape(-1, *shape[-2:]), second.reshape(-1, *shape[-2:]), with_ssim)
     return Comparison._make(x if x is None else x.view(shape[:-2] + x.shape[1:]) for x in parts)
 
 
@@ -68,11 +70,16 @@ def _ssim(found: Comparison) -> Tensor:
 
 def _angle(found: Comparison, grid: AngularGrid, array: AntennaArray | None) -> Tensor:
     first, second = _directions_of(found.peaks, grid).unbind(-2)
-    return (angle_between(first, second) if array is None else seen_angle(first, second, array)).float()
+    return (_angle_between(first, second) if array is None else seen_angle(first, second, array)).float()
+
+
+def _angle_between(first: Tensor, second: Tensor) -> Tensor:
+    sine = torch.linalg.vector_norm(torch.linalg.cross(first, second), dim=-1)
+    return torch.atan2(sine, (first * second).sum(-1)).rad2deg()
 
 
 def _directions_of(cells: Tensor, grid: AngularGrid) -> Tensor:
-    return grid.directions.reshape(-1, 3).to(cells.device)[cells]
+    return grid._cells.to(cells.device).mT[cells]  # `grid.directions` would copy all of them.
 
 
 def psnr(prediction: TensorLike, target: TensorLike) -> Tensor:
@@ -97,14 +104,13 @@ def peak_directions(spectra: TensorLike, grid: AngularGrid) -> Tensor:
     """The unit direction of each spectrum's strongest cell: [..., H, W] -> float64 [..., 3]."""
     values = as_tensor("spectra", spectra)
     _check_grid(values, grid)
-    return _directions_of(values.flatten(-2).argmax(-1), grid)
+    return _directions_of(values.flatten(-2).argmax(-1), grid).clone()  # One index alone gives a view.
 
 
 def angle_between(first: TensorLike, second: TensorLike) -> Tensor:
     """The great-circle angle in degrees between directions of any length: [..., 3] -> [...]."""
     named = {"first": as_tensor("first", first), "second": as_tensor("second", second)}
-    a, b = (directions.to(common_dtype(named)) for directions in named.values())
-    return torch.atan2(torch.linalg.cross(a, b).norm(dim=-1), (a * b).sum(-1)).rad2deg()
+    return _angle_between(*(directions.to(common_dtype(named)) for directions in named.values()))
 
 
 def angle_error(

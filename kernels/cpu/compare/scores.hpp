@@ -55,14 +55,17 @@ template <class T> class SpectrumScores {
 
     CORF_NOINLINE void sum_pointwise(Index y) {
         const T *const predictions = spectra_[0] + y * width_, *const targets = spectra_[1] + y * width_;
-        V errors{}, squares{}, greatest[2] = {splat(predictions[0]), splat(targets[0])};
+        V errors[2] = {}, squares[2] = {}, greatest[2] = {splat(predictions[0]), splat(targets[0])};
         for_vectors_unrolled<T>(0, width_, [&](Index x, int lanes) CORF_INLINE_LAMBDA {
             const V prediction = load<T>(predictions + x, 0, lanes), target = load<T>(targets + x, 0, lanes);
-            errors += (prediction - target) * (prediction - target), squares += target * target;
+            // Two sums take turns, so that no addition waits for the one before.
+            errors[0] = std::exchange(errors[1], errors[0] + (prediction - target) * (prediction - target));
+            squares[0] = std::exchange(squares[1], squares[0] + target * target);
             greatest[0] = max(first_lanes(prediction, lanes, greatest[0]), greatest[0]);
             greatest[1] = max(first_lanes(target, lanes, greatest[1]), greatest[1]);
         });
-        squared_error_ += sum_lanes(errors), squared_target_ += sum_lanes(squares);
+        squared_error_ += sum_lanes(errors[0] + errors[1]),
+            squared_target_ += sum_lanes(squares[0] + squares[1]);
         for (int i = 0; i < 2; ++i) {
             const T value = greatest_lane(greatest[i]);
             if (y == 0 || value > greatest_[i]) greatest_[i] = value, peak_rows_[i] = y;
@@ -148,6 +151,7 @@ template <class T> class SpectrumScores {
 };
 
 inline void score(const ScoreJob& job) {
+    // For each cell, the window sums take about 40 and the formula 16.
     const double operations = (job.similarity ? 60.0 : 4.0) * job.batch * job.height * job.width;
     parallel_for(useful_threads(job.threads, operations), job.batch, [&](Index item) {
         if (job.doubles) SpectrumScores<double>(job, item).run();
