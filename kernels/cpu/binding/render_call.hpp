@@ -124,32 +124,21 @@ class RenderCall {
         job.geometry_id = tables.is_none() ? 0 : CORF_FIELD(tables, serial).cast<Index>();
     }
 
-    // The kernels take a measurement as a covariance in double precision.
+    // The kernels take a measurement in double precision, and a snapshot divided by N.
     void read_measurement(bool phase_only) {
         const Index size = job.element_count;
         const Numbers& given = snapshot_ ? snapshot_ : covariance_;
         if (!given) return;
-        require(given.count() == job.batch * size * (snapshot_ ? 1 : size));
+        const Index count = given.count();
+        require(count == job.batch * size * (snapshot_ ? 1 : size));
         if (!snapshot_ && given.doubles) return void(job.covariance = static_cast<double*>(given.data));
-        const auto value = [&](Index at) -> std::complex<double> {
-            if (given.doubles) return static_cast<std::complex<double>*>(given.data)[at];
-            return static_cast<std::complex<float>*>(given.data)[at];
-        };
-        measured_.resize(job.batch * size * size);
-        job.covariance = reinterpret_cast<double*>(measured_.data());
-        for (Index at = 0; !snapshot_ && at < Index(measured_.size()); ++at) measured_[at] = value(at);
-        std::vector<std::complex<double>> x(size);
-        for (Index row = 0; snapshot_ && row < job.batch; ++row) {
-            for (Index n = 0; n < size; ++n) {
-                const std::complex<double> sample = value(row * size + n);
-                x[n] = sample / (phase_only && sample != 0.0 ? std::abs(sample) : 1.0) / double(size);
-            }
-            for (Index n = 0; n < size; ++n) {
-                for (Index m = 0; m < size; ++m)
-                    measured_[(row * size + n) * size + m] =
-                        n == m ? std::norm(x[n]) : x[n] * std::conj(x[m]);
-            }
-        }
+        const auto copy = [&](const auto* values) { measured_.assign(values, values + count); };
+        if (given.doubles) copy(static_cast<const std::complex<double>*>(given.data));
+        else copy(static_cast<const std::complex<float>*>(given.data));
+        (snapshot_ ? job.snapshot : job.covariance) = reinterpret_cast<double*>(measured_.data());
+        if (!snapshot_) return;
+        for (std::complex<double>& x : measured_)
+            x = x / (phase_only && x != 0.0 ? std::abs(x) : 1.0) / double(size);
     }
 
     // The front end has checked the sizes, but `tensor.data = other` can change them before the backward

@@ -28,8 +28,10 @@ class SpareBlocks {
         const std::lock_guard<std::mutex> guard(mutex);
         for (auto block = spare_.end(); block != spare_.begin();) {
             const Mapping found = *--block;
+            // A block may be a quarter too large, so that batches of slightly different sizes share it.
             if (bytes <= found.bytes && found.bytes <= 1.25 * bytes) return spare_.erase(block), found;
         }
+        // No system has more, and a double holds sizes up to there exactly.
         const Mapping block = bytes < 0x1p52 ? map(std::size_t(bytes)) : Mapping{};
         while (!block.data && !spare_.empty()) drop_oldest();
         return block;
@@ -53,6 +55,8 @@ class SpareBlocks {
     std::mutex mutex;
 
   private:
+    // A training step drops four large outputs: a spectrum, a variance and two gradients. 268 MB hold those
+    // of a batch of 512 on the default grid.
     static constexpr std::size_t kMostBlocks = 4, kMostBytes = 1 << 28, kHugePage = 1 << 21;
     // The system may take a spare block of this size back whenever it is short of memory.
     static constexpr std::size_t kLentBytes = 1 << 24;

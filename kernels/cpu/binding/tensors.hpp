@@ -117,6 +117,7 @@ class Torch {
     }
 
   private:
+    // Four default spectra. Smaller outputs are left to torch, so that they can be resized like any tensor.
     static constexpr double kLeastBytes = 1 << 19;
 
     struct Loan {

@@ -1,4 +1,4 @@
-// The reconstruction loss and its gradient.
+// The reconstruction loss and its gradient. `../../reference.py` gives the formula.
 //
 // A first pass sums the pointwise terms of each row. A second walks down a band of rows: it forms one row's
 // 7x7 window sums and SSIM, keeps SSIM's slopes for the last seven rows in a ring, and sums those over
@@ -25,6 +25,7 @@ template <class T> class SpectrumLoss {
           row_sums_(height_) {}
 
     T run(int threads) const {
+        // A band repeats the work of 6 rows on each side, so it needs well over that many of its own.
         const Index bands = std::clamp<Index>(height_ / 16, 1, threads);
         parallel_for(threads, bands, [&](Index band) { sum_pointwise(share(height_, bands, band)); });
         Sums all{};
@@ -33,18 +34,22 @@ template <class T> class SpectrumLoss {
             all.weight += row.weight, all.weighted_error += row.weighted_error, all.error += row.error;
             all.squared_error += row.squared_error, all.squared_target += row.squared_target;
         }
-        const double cells = double(height_ * width_), energy = all.squared_target + 1e-8;
-        const Rates rates{T(1 / all.weight), T(0.2 * ((all.error > 0) - (all.error < 0)) / cells),
-                          T(1 / energy), T(-0.6 / cells)};
+        const double cells = double(height_ * width_), energy = all.squared_target + kLeastEnergy;
+        const Rates rates{T(1 / all.weight), T(kMeanWeight * ((all.error > 0) - (all.error < 0)) / cells),
+                          T(2 * kNmseWeight / energy), T(-kSsimWeight / cells)};
         parallel_for(threads, bands, [&](Index band) { walk(share(height_, bands, band), rates); });
         for (Index y = 0; y < height_; ++y) all.similarity += row_sums_[y].similarity;
-        return T(all.weighted_error / all.weight + 0.2 * std::abs(all.error) / cells +
-                 0.6 * (1 - all.similarity / cells) + 0.5 * all.squared_error / energy);
+        return T(all.weighted_error / all.weight + kMeanWeight * std::abs(all.error) / cells +
+                 kSsimWeight * (1 - all.similarity / cells) + kNmseWeight * all.squared_error / energy);
     }
 
   private:
     using V = Vec<T>;
     static constexpr int L = kLanes<T>, kMargin = kLineMargin<T>;
+
+    // The paper's weights of the terms, and the least weight of a cell. The least energy guards a division.
+    static constexpr double kMeanWeight = 0.2, kSsimWeight = 0.6, kNmseWeight = 0.5, kLeastWeight = 0.02,
+                            kLeastEnergy = 1e-8;
 
     struct Sums {
         double weight, weighted_error, error, squared_error, squared_target, similarity;
@@ -64,7 +69,7 @@ template <class T> class SpectrumLoss {
             for_vectors<T>(0, width_, [&](Index x, int lanes) CORF_INLINE_LAMBDA {
                 const V target = load<T>(targets + x, 0, lanes),
                         error = load<T>(prediction + x, 0, lanes) - target;
-                const V weight = first_lanes(power_07(target) + T(0.02), lanes, V{});
+                const V weight = first_lanes(power_07(target) + T(kLeastWeight), lanes, V{});
                 const V signed_weight = error > 0 ? weight : error < 0 ? -weight : V{};
                 sums[0] += weight, sums[1] += signed_weight * error, sums[2] += error;
                 sums[3] += error * error, sums[4] += target * target;
@@ -128,8 +133,8 @@ template <class T> class SpectrumLoss {
         }
     }
 
-    // Returns a row's summed SSIM, and writes half its slopes in the window sums of p, of p² + t² (twice) and
-    // of p t.
+    // Returns a row's summed SSIM. Writes, for each window, what is proportional to SSIM's derivatives with
+    // respect to the window's sums of p, of p² + t² and of p t. `write_gradient` applies the factors.
     CORF_INLINE T compare(const V* line, Index pitch, V* slope) const {
         constexpr T kArea = kWindow * kWindow, kC1 = T(kSsimC1) * kArea * kArea,
                     kC2 = T(kSsimC2) * kArea * kArea;
@@ -184,6 +189,7 @@ template <class T> class SpectrumLoss {
 };
 
 inline void loss_forward(const LossJob& job) {
+    // A cell takes about 150 operations, most of them in 7 sums over its window.
     const int threads = useful_threads(job.threads, 150.0 * job.batch * job.height * job.width);
     Team::gather(threads, [&] {
         for_groups(threads, job.batch, 1, [&](Span item, int team) {

@@ -16,6 +16,7 @@ class Block {
 #if defined(CORF_SANITIZE)
     static constexpr std::size_t kKeptBytes = 0;  // A reused block would hide overruns from the sanitizer.
 #else
+    // Larger blocks are freed after each call. This holds a group of 8 default spectra in double twice over.
     static constexpr std::size_t kKeptBytes = 4 << 20;
 #endif
 
@@ -53,7 +54,7 @@ class Block {
         std::size_t used = 0;
     };
     static Stack& stack() {
-        thread_local Stack* known = nullptr;  // One lookup, where an object's guard and address take two.
+        thread_local Stack* known = nullptr;  // A pointer is one thread-local lookup, and an object two.
         if (!known) {
             thread_local Stack blocks;
             known = &blocks;

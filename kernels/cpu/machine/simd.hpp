@@ -68,8 +68,9 @@ template <int Max, class Body> CORF_INLINE void with_constant(Index n, Body&& bo
     body(Constant<Max>{});
 }
 
-// Makes a loop read through this pointer where it stands. GCC would otherwise copy values that fit no
-// registers to the stack, a whole vector for each, before the loop.
+// Hides a pointer's value from the optimiser, so that a loop reads through it in every turn. GCC would
+// otherwise load the values before the loop and, out of registers, copy them to the stack, a whole vector for
+// each.
 template <class Pointer> CORF_INLINE Pointer opaque(Pointer pointer) {
     asm volatile("" : "+r"(pointer));
     return pointer;
@@ -294,7 +295,7 @@ template <class T, class Body> CORF_INLINE void for_vectors_unrolled(Index begin
     for (; begin < end; begin += kLanes<T>) body(begin, int(std::min<Index>(end - begin, kLanes<T>)));
 }
 
-// Asks for the memory of `Count` values from values[offset] on, which need not exist.
+// Prefetches `Count` values from values[offset] on, which need not exist.
 template <int Count, bool ToWrite = false, class S> CORF_INLINE void prefetch(const S* values, Index offset) {
     const std::uintptr_t first = reinterpret_cast<std::uintptr_t>(values) + offset * sizeof(S);
     CORF_UNROLL

@@ -21,17 +21,19 @@ struct Span {
 // Part `i` of [0, count) cut into `parts` nearly equal ones.
 inline Span share(Index count, Index parts, Index i) { return {count * i / parts, count * (i + 1) / parts}; }
 
-// How many of `threads` repay their start, for a job of about `operations` multiplications.
+// How many of `threads` repay their start, for a job of about `operations` multiplications. A core does some
+// 2e4 of them in a microsecond. Waking OpenMP's threads takes a few microseconds, and starting one about 100.
 inline int useful_threads(int threads, double operations) {
 #if defined(_OPENMP)
-    return operations < 1e5 ? 1
-                            : threads;  // Never a part of the pool, which libgomp would shrink and regrow.
+    // All or one: for any other number, libgomp would shrink its pool and then grow it again.
+    return operations < 1e5 ? 1 : threads;
 #else
     return int(std::clamp(operations / 2e6, 1.0, double(threads)));
 #endif
 }
 
-// A borrowed function. Passing work this way compiles it once, not once for each way of running it.
+// A reference to a callable, like C++26's `std::function_ref`. A function that takes one is compiled once,
+// not once for each lambda.
 template <class... Arguments> class Work {
   public:
     template <class Body>
@@ -47,8 +49,8 @@ template <class... Arguments> class Work {
 };
 
 // The threads of one kernel call. They start once and then wait for each step's tasks, because a single
-// spectrum has four steps and starting threads takes as long as one. A thread that is late misses its share
-// and no more.
+// spectrum has four steps and starting threads takes as long as one. Tasks go to whichever thread is
+// free, so one that starts late delays no step.
 class Team {
   public:
     // Runs `body` on this thread, with the others at hand for `parallel_for`.
@@ -96,7 +98,8 @@ class Team {
         wait_until([&] { return dismissed_.load(std::memory_order_acquire); });
     }
 
-    // Takes tasks meanwhile.
+    // Performs unclaimed tasks until done(). With none to claim, it spins for 1,000 pauses, some tens of
+    // microseconds or about one step, and then yields its core.
     template <class Done> void wait_until(Done done) {
         for (int idle = 0; !done();) {
             Index left = unclaimed_.load(std::memory_order_relaxed);
@@ -144,39 +147,11 @@ CORF_NOINLINE inline void parallel_for(int threads, Index tasks, Work<Index> bod
 // Calls body(span, inner_threads) on groups of at most `size` of `count` items. With enough items each
 // thread takes whole groups, which keeps their data in its cache; otherwise all threads share each group.
 CORF_NOINLINE inline void for_groups(int threads, Index count, Index size, Work<Span, int> body) {
+    // With three items a thread, an uneven share leaves one idle for a quarter of the time at most.
     const bool enough = count % threads == 0 || count >= 3 * Index(threads);
     const Index groups = std::min(count, round_up(ceil_div(count, size), enough ? threads : 1));
     parallel_for(enough ? threads : 1, groups,
                  [&](Index group) { body(share(count, groups, group), enough ? 1 : threads); });
-}
-
-// The same in two steps, of which only the first gains from large groups. A thread finishes the group that it
-// prepared, in shrinking parts, and in the end takes parts of the others' groups. So the threads finish
-// together even if one is slower, as it is when its core has other work.
-CORF_NOINLINE inline void for_two_steps(int threads, Index count, Index size, Work<Span, int> prepare,
-                                        Work<Span, int> finish) {
-    if (threads == 1 || count < 3 * Index(threads))
-        return for_groups(threads, count, size,
-                          [&](Span span, int inner) { prepare(span, inner), finish(span, inner); });
-    const Index groups = std::min(count, round_up(ceil_div(count, size), threads));
-    std::vector<std::atomic<Index>> unfinished(groups);  // 0 until a group is prepared.
-    const auto drain = [&](Index group) {
-        const Index end = share(count, groups, group).end;
-        for (Index left; (left = unfinished[group].load()) > 0;) {
-            const Index part = ceil_div(left, 4);
-            if (unfinished[group].compare_exchange_weak(left, left - part))
-                finish({end - left, end - left + part}, 1);
-        }
-    };
-    parallel_for(threads, groups + threads, [&](Index task) {
-        if (task < groups) {
-            const Span span = share(count, groups, task);
-            prepare(span, 1);
-            unfinished[task] = span.end - span.begin;
-            return drain(task);
-        }
-        for (Index group = 0; group < groups; ++group) drain(group);
-    });
 }
 
 }  // namespace corf::CORF_ISA

@@ -14,6 +14,7 @@ template <class Plan> class BackwardSlab {
     using T = typename Plan::T;
 
   public:
+    // 4 MB of coefficients, with up to 4 layers for each spectrum: the function and three derivatives.
     static Index capacity(const Plan& plan) {
         return std::max<Index>((4 << 20) / (plan.features * 4 * Index(sizeof(T))), plan.threads);
     }
@@ -32,19 +33,9 @@ template <class Plan> class BackwardSlab {
 
     void run() {
         element_terms_.zero();
-        if (sectors_) {  // One at a time, a spectrum is still in the cache when its extremes are looked up.
-            const auto reduce = [&](Span span, int threads) {
-                for (Index row = span.begin; row < span.end; ++row) reduce_cells({row, row + 1}, threads);
-            };
-            // Shared out as in the forward pass, so that a thread tends to read what it wrote.
-            for_two_steps(plan_.threads, rows_.count, kMaxRows, [](Span, int) {}, reduce);
-        } else {
-            const Index group = CellGradients<Plan>::fused(plan_, gradients_)
-                                    ? std::min<Index>(plan_.arrival_group, 8)
-                                    : plan_.cell_group;
-            plan_.for_each_group(rows_.count, group,
-                                 [&](Span span, int threads) { reduce_cells(span, threads); });
-        }
+        // Sectors share no work, and one at a time a spectrum is still in the cache for `add_extremes`.
+        plan_.for_each_group(rows_.count, sectors_ ? 1 : plan_.cell_group,
+                             [&](Span span, int threads) { reduce_cells(span, threads); });
         reach_arrivals(plan_.basis, power_terms_, job_.powers, gradients_.powers);
         if constexpr (Plan::kRegular) {
             if (spreads_) reach_arrivals(*plan_.fourth, spread_terms_, job_.variances, gradients_.variances);
@@ -61,6 +52,7 @@ template <class Plan> class BackwardSlab {
         return layers;
     }
 
+    // The gradients of the arrivals' weights and directions, from the slab's coefficients.
     void reach_arrivals(const typename Plan::Basis& basis, const T* terms, const void* weights,
                         void* grad_weights) const {
         if (!grad_weights && !gradients_.directions) return;
@@ -70,6 +62,7 @@ template <class Plan> class BackwardSlab {
         });
     }
 
+    // From some spectra's outputs to their coefficients, and to the gradients that need no arrival.
     void reduce_cells(Span span, int threads) const {
         const Rows rows = rows_.part(span);
         const Index size = plan_.basis.size();
@@ -88,15 +81,15 @@ template <class Plan> class BackwardSlab {
             if (gradients_.elements) add_element_terms(span, threads, moments);
         }
         for (int row = 0; row < rows.count; ++row)
-            keep(plan_.basis, moments + row * depth * size,
-                 power_terms_ + (span.begin + row) * layers_ * size);
+            store_terms(plan_.basis, moments + row * depth * size,
+                        power_terms_ + (span.begin + row) * layers_ * size);
         if (!spreads_) return;
         if constexpr (Plan::kRegular) reduce_spreads(span, threads, cells.spread);
         else if constexpr (kIsDouble<T>) stream_spreads(rows, threads, cells.spread);
     }
 
     // Turns the cells' moments into the coefficients that `distribute` takes.
-    template <class Basis> void keep(const Basis& basis, double* moments, T* terms) const {
+    template <class Basis> void store_terms(const Basis& basis, double* moments, T* terms) const {
         basis.apply_weights(moments);
         Scratch<double> layer(basis.size());
         for (int i = 0; i < layers_; ++i, terms += basis.size()) {
@@ -138,11 +131,13 @@ template <class Plan> class BackwardSlab {
         }
     }
 
+    // The unit of `CellGradients::spread`.
     double spread_unit(Index row) const {
         const double unit = Normalization(job_, job_.level(row)).factor / job_.level(row).scale;
         return unit * unit;
     }
 
+    // The variance's share on a regular array: coefficients, as for the power.
     void reduce_spreads(Span span, int threads, const T* weights) const {
         const Rows rows = rows_.part(span);
         const Index size = plan_.fourth->size();
@@ -151,10 +146,12 @@ template <class Plan> class BackwardSlab {
         for (int row = 0; row < rows.count; ++row) {
             const double unit = spread_unit(rows[row]);
             for (Index f = 0; f < size; ++f) moments[row * size + f] *= unit;
-            keep(*plan_.fourth, moments + row * size, spread_terms_ + (span.begin + row) * layers_ * size);
+            store_terms(*plan_.fourth, moments + row * size,
+                        spread_terms_ + (span.begin + row) * layers_ * size);
         }
     }
 
+    // The same on an irregular array, where it goes straight to the arrivals and the elements.
     void stream_spreads(Rows rows, int threads, const T* weights) const {
         const Index count = job_.arrival_count, cell_count = job_.cell_count;
         for (int first = 0, end; count && first < rows.count; first = end) {
@@ -213,12 +210,12 @@ inline void render_backward(const RenderJob& job, const RenderGradients& gradien
     if (gradients.variances && !gradients.variance)
         std::memset(gradients.variances, 0, job.batch * row_bytes);
     if (gradients.elements) std::fill_n(gradients.elements, job.element_count * 3, 0.0);
-    for_each_precision(job, [&](const auto& plan, Rows rows) {
+    for_each_precision(job, true, [&](const auto& plan, Rows rows) {
         using Plan = std::decay_t<decltype(plan)>;
         using Slab = BackwardSlab<Plan>;
         std::optional<Sectors> sectors;
         if constexpr (Plan::kRegular && !kIsDouble<typename Plan::T>) {
-            if (CellGradients<Plan>::fused(plan, gradients) && Sectors::serves(job) && job.kept(0))
+            if (Sectors::serves(job) && job.kept(0) && !job.gain && gradients.spectrum && !gradients.variance)
                 sectors.emplace(plan.basis, plan.grid, plan.threads, job.geometry_id);
         }
         const Index slabs = ceil_div(rows.count, Slab::capacity(plan));

@@ -9,7 +9,7 @@
 
 namespace corf::CORF_ISA {
 
-// The least and greatest of some values, and whether the inputs behind them were sound.
+// The least and greatest of some values, and whether their inputs were `sound`: free of NaN and infinity.
 template <class T> struct Range {
     Vec<T> least = splat(kLargest<T>), greatest = splat(-kLargest<T>);
     bool sound = true;
@@ -68,15 +68,11 @@ template <class T> struct Grid {
         prefetch<4 * L>(values, place.row + 4 * fold + 4 * place.column);
     }
 
-    // Loads a place's four images without turning any round. A cell that another image holds reads as
-    // `other`.
-    CORF_INLINE void read(Place place, const T* values, Vec<T> (&images)[4], Vec<T> other = Vec<T>{}) const {
-        for_images(place, [&](int image, Index offset, int first, int last, bool) CORF_INLINE_LAMBDA {
-            images[image] = load<T>(values + offset, first, last);
-            if (last - first < L)
-                images[image] =
-                    ((lane_numbers<T>() >= T(first)) & (lane_numbers<T>() < T(last))) ? images[image] : other;
-        });
+    // Loads a place's four images, each in the order of its memory. A cell that another image holds reads as
+    // 0.
+    CORF_INLINE void read(Place place, const T* values, Vec<T> (&images)[4]) const {
+        for_images(place, [&](int image, Index offset, int first, int last, bool)
+                              CORF_INLINE_LAMBDA { images[image] = load<T>(values + offset, first, last); });
     }
 
     const double* cells;
@@ -99,16 +95,10 @@ template <class T> struct Grid {
     }
 };
 
-// Parts to images.
+// Turns four parts into the values at the four images. It is its own transpose.
 template <class V> CORF_INLINE void signed_sums(V (&x)[4]) {
     const V a = x[0] + x[1], b = x[0] - x[1], c = x[2] + x[3], d = x[2] - x[3];
     x[0] = a + c, x[1] = b + d, x[2] = a - c, x[3] = b - d;
-}
-
-// The parts of the images that `Grid::read` gives.
-template <class V> CORF_INLINE void fold_images(V (&images)[4]) {
-    images[1] = reversed(images[1]), images[2] = reversed(images[2]);
-    signed_sums(images);
 }
 
 // A chunk of a grid's cells. Spare lanes repeat a cell, so that extremes need no mask.
@@ -156,18 +146,13 @@ template <class T> class Cells : public Points<T> {
     // The transpose of `write`.
     CORF_NOINLINE void read(const T* values, Strip<T>* parts) const {
         if (!grid_.fold) return Run<T>(grid_.count, first_.column / Run<T>::kPoints).read(values, *parts);
-        fold(parts, [&](const Grid<T>& grid, Place place, Vec<T>(&images)[4])
-                        CORF_INLINE_LAMBDA { grid.read(place, values, images); });
-    }
-
-    // Fills `parts` from the images that read(grid, place, images) gives.
-    template <class Read> CORF_INLINE void fold(Strip<T>* parts, Read&& read) const {
         const Grid<T> grid = grid_;
         Place place = first_;
         for (int v = 0, used = used_, vectors = this->vectors; v < vectors; ++v, place = grid.next(place)) {
             Vec<T> images[4] = {};
-            if (v < used) read(grid, place, images);
-            fold_images(images);
+            if (v < used) grid.read(place, values, images);
+            images[1] = reversed(images[1]), images[2] = reversed(images[2]);
+            signed_sums(images);
             CORF_UNROLL
             for (int part = 0; part < 4; ++part) parts[part][v] = images[part];
         }

@@ -2,12 +2,12 @@
 // as the cache holds: scan them into powers, take roots and normalise.
 //
 // Float sums cancel at nulls. So a float spectrum is checked once its extremes are known, and the few that
-// come too close to a null, or to the ends of float's range, are computed again in double.
+// come too close to a null, or to the ends of float's range, are computed again in double. A measured
+// covariance or snapshot has exact coefficients, so there only the cells near a null are.
 #pragma once
 
-#include "render/irregular/azimuth.hpp"
-#include "render/plan.hpp"
-#include "render/regular/sector_scan.hpp"
+#include "render/chosen_cells.hpp"
+#include "render/scanner.hpp"
 
 namespace corf::CORF_ISA {
 
@@ -20,47 +20,34 @@ template <class T> struct ScaledSum {
     Range<T> range;
 };
 
-// A faster scan that float can take on some geometries.
-template <class Plan> using Shortcut = std::conditional_t<Plan::kRegular, SectorScan, AzimuthScan>;
-
-// The power's coefficients [rows][size], with a copy in the state if it has room.
-template <class Plan> void sum_and_keep(const Plan& plan, Rows rows, int threads, double* coefficients) {
-    plan.power_coefficients(rows, threads, 1, coefficients);
-    for (int row = 0; row < rows.count && plan.job.kept(rows[row]); ++row) {
-        Kept& kept = *plan.job.kept(rows[row]);
-        kept.lowest = kept.highest = {0, double(plan.job.cell_count)};
-        std::copy_n(coefficients + row * plan.basis.size(), plan.basis.size(), kept.coefficients);
-    }
-}
-
 template <class Plan> class ForwardGroup {
     using Io = typename Plan::Io;
     using T = typename Plan::T;
 
   public:
-    ForwardGroup(const Plan& plan, const Shortcut<Plan>* shortcut, Rows rows, int threads)
+    ForwardGroup(const Plan& plan, const Scanner<Plan>& scanner, Rows rows, int threads)
         : plan_(plan),
           job_(plan.job),
-          shortcut_(shortcut),
+          scanner_(scanner),
           rows_(rows),
           threads_(threads),
           cells_(job_.cell_count),
-          step_(shortcut && Plan::kRegular ? 1 : int(std::min<Index>(plan.cell_group, rows.count))),
+          step_(std::min(scanner.rows_at_once(), rows.count)),
           wide_(std::is_same_v<Io, T> ? 0 : step_ * cells_) {
         for (int row = 0; row < rows.count; ++row) {
             spectra_[row] = static_cast<Io*>(job_.spectrum) + rows[row] * cells_;
-            // The spread waits in the variance's memory, and the power in the spectrum's if it fits.
+            // Until `finish`, the variance's memory holds the spread. The spectrum's holds the power, unless
+            // that is summed in double for a float output.
             variances_[row] = plan.uncertain ? static_cast<Io*>(job_.variance) + rows[row] * cells_ : nullptr;
             if constexpr (std::is_same_v<Io, T>) powers_[row] = spectra_[row];
             else powers_[row] = wide_ + row % step_ * cells_;
         }
     }
 
-    // If `summed`, the power's coefficients are in the state already.
-    void run(bool summed) {
+    void run() {
         Scratch<T> terms(rows_.count * plan_.features);
         T* const spread_terms = terms + rows_.count * plan_.basis.size();
-        accumulate_sums(summed, terms, spread_terms);
+        accumulate_sums(terms, spread_terms);
         for (int first = 0; first < rows_.count; first += step_) {
             const Span span{first, std::min(first + step_, rows_.count)};
             scan_rows(plan_.basis, span, terms, powers_, power_);
@@ -68,7 +55,7 @@ template <class Plan> class ForwardGroup {
                 if (plan_.uncertain) scan_rows(*plan_.fourth, span, spread_terms, variances_, spread_);
             }
             for (int row = first; row < span.end; ++row) set_level(row);
-            const Index tasks = std::min<Index>(threads_, ceil_div(cells_, 1024));
+            const Index tasks = std::min<Index>(threads_, ceil_div(cells_, kLeastTaskCells));
             parallel_for(threads_, tasks, [&](Index task) {
                 for (int row = first; row < span.end; ++row) finish(row, share(cells_, tasks, task));
             });
@@ -76,19 +63,22 @@ template <class Plan> class ForwardGroup {
     }
 
   private:
+    // Fewer cells take less time, about 0.1 µs, than handing them to another core.
+    static constexpr Index kLeastTaskCells = 1024;
+
     // A cell's output is sqrt(power) factor - offset, within [0, ceiling], and a power up to `floor` counts
     // as 0.
     struct Line {
         T factor, offset, ceiling, floor;
     };
 
-    void accumulate_sums(bool summed, T* terms, T* spread_terms) {
+    void accumulate_sums(T* terms, T* spread_terms) {
         const double count = double(job_.element_count), peak_spread = count * count * count * count;
         Scratch<double> coefficients(rows_.count * plan_.features);
         const Index size = plan_.basis.size();
-        for (int row = 0; summed && row < rows_.count; ++row)
-            std::copy_n(job_.kept(rows_[row])->coefficients, size, coefficients + row * size);
-        if (!summed) sum_and_keep(plan_, rows_, threads_, coefficients);
+        plan_.power_coefficients(rows_, threads_, 1, coefficients);
+        for (int row = 0; row < rows_.count && job_.kept(rows_[row]); ++row)
+            std::copy_n(coefficients + row * size, size, job_.kept(rows_[row])->coefficients);
         rescale(plan_.basis, coefficients, count, count * count, terms, power_);
         if (!plan_.uncertain) return;
         if constexpr (Plan::kRegular) {
@@ -110,7 +100,8 @@ template <class Plan> class ForwardGroup {
         }
     }
 
-    // A weight of 1 gives the first coefficient `constant`, and its own direction the value `peak`.
+    // Divides each row's coefficients by its `scale`, into `terms`. One arrival of weight 1 has the first
+    // coefficient `constant`, and gives the sum the value `peak` in its own direction.
     template <class Basis>
     void rescale(const Basis& basis, double* coefficients, double constant, double peak, T* terms,
                  ScaledSum<T>* sums) const {
@@ -118,7 +109,7 @@ template <class Plan> class ForwardGroup {
         for (int row = 0; row < rows_.count; ++row, coefficients += size, terms += size) {
             const double total = coefficients[0] / constant, scale = total > 0 ? total * peak : 1;
             if constexpr (Plan::kRegular) {
-                if (shortcut_) Monomials::convert(basis.top(), coefficients);
+                if (scanner_.takes_monomials()) Monomials::convert(basis.top(), coefficients);
             }
             Vec<double> magnitudes{};
             for_vectors<double>(0, size, [&](Index f, int lanes) CORF_INLINE_LAMBDA {
@@ -136,16 +127,13 @@ template <class Plan> class ForwardGroup {
         terms += span.begin * basis.size(), values += span.begin, sums += span.begin;
         const int count = int(span.end - span.begin);
         Range<T> ranges[kMaxRows];
-        if (!shortcut_) scan<T>(basis, plan_.grid, threads_, count, terms, values, ranges);
-        else if constexpr (!kIsDouble<T> && !Plan::kRegular)
-            shortcut_->scan(basis, threads_, count, terms, values, ranges);
-        else if constexpr (!kIsDouble<T>) {
-            Kept* const kept = &basis == &plan_.basis && !job_.gain ? job_.kept(rows_[span.begin]) : nullptr;
-            *ranges = shortcut_->scan(basis.top(), threads_, terms, *values, kept);
-        }
+        double scales[kMaxRows];
+        for (int row = 0; row < count; ++row) scales[row] = sums[row].scale;
+        scanner_.scan(basis, threads_, rows_.part(span), terms, scales, values, ranges);
         for (int row = 0; row < count; ++row) sums[row].range = ranges[row];
     }
 
+    // Multiplies the powers by the element pattern, in place, and returns their new range.
     CORF_NOINLINE Range<T> apply_gain(T* powers, T floor) const {
         Range<T> range;
         Vec<T> check{};
@@ -161,7 +149,24 @@ template <class Plan> class ForwardGroup {
         return range;
     }
 
+    // What a spectrum's nulls make of its precision, once they are repaired where that is possible.
+    double settle_nulls(int row) {
+        ScaledSum<T>& power = power_[row];
+        if constexpr (!kIsDouble<T>) {
+            const float least = power.range.low(), limit = scanner_.least_exact_power();
+            if (least > std::max(limit, kLeastFloatPower)) return kInFloat;
+            // Powers well below 0 are an indefinite covariance's, whose rounding its trace does not bound.
+            const bool measured = !job_.arrival_count && least > -kLeastFloatPower / 10;
+            if (measured && (least > limit || repair_nulls(plan_, rows_.part({row, row + 1}), threads_,
+                                                           power.scale, limit, powers_[row], power.range)))
+                return kRepaired;
+        }
+        return kInDouble;
+    }
+
+    // From a spectrum's extremes: its `Level`, which says if it must be redone in double, and its `Line`.
     void set_level(int row) {
+        double precision = settle_nulls(row);
         const ScaledSum<T>& power = power_[row];
         const T floor = power.total > 0 ? T(job_.null_floor) : 0;
         const Range<T> range = job_.gain ? apply_gain(powers_[row], floor) : power.range;
@@ -175,14 +180,13 @@ template <class Plan> class ForwardGroup {
             return sound ? scaled_root(splat(value), splat(std::max(value, kSmallest<T>)), factor, T(0))[0]
                          : kNaN<T>;
         };
-        const bool redo = !kIsDouble<T> && !(sound && float_serves(row, low, high));
-        const Level level =
-            job_.level(rows_[row]) = {root(low, 1), root(high, 1), power.scale, double(kIsDouble<T> || redo)};
+        if (!sound || !float_serves(row, low, high)) precision = kInDouble;
+        const Level level = job_.level(rows_[row]) = {root(low, 1), root(high, 1), power.scale, precision};
 
         line.factor = T(Normalization(job_, level).factor), line.offset = 0, line.ceiling = kLargest<T>;
-        if (redo || !job_.normalize || !(line.factor > 0)) return;
-        // Stretching by a few roundings and clamping makes the extremes exactly 0 and 1. The backward pass
-        // finds them by that.
+        if ((!kIsDouble<T> && precision == kInDouble) || !job_.normalize || !(line.factor > 0)) return;
+        // The extremes must come out as exactly 0 and 1. So the line is steepened, a few roundings at a time,
+        // until they fall just outside [0, 1], and `write_cells` clamps them.
         constexpr T kRounding = std::numeric_limits<T>::epsilon();
         for (line.ceiling = 1;; line.factor *= T(1 + 2 * kRounding * level.high / (level.high - level.low))) {
             line.offset = root(low, line.factor) * (1 + kRounding);
@@ -190,26 +194,33 @@ template <class Plan> class ForwardGroup {
         }
     }
 
-    // Whether rounding stays under about 1e-5 of the spectrum's range and 1e-4 of the variance's peak, and
-    // nothing comes near overflow or underflow here or in the backward pass.
+    // Whether float's result may stand, nulls apart. `low` and `high` are the extreme powers, pattern
+    // included, as shares of the largest possible. The scan rounds every such share by about 1e-7.
     bool float_serves(int row, double low, double high) const {
         const auto within = [](double value, double limit) { return value > 1 / limit && value < limit; };
-        const ScaledSum<T>&power = power_[row], &spread = spread_[row];
-        const double least = power.range.low();
-        if (least < 1e-4 || !within(high, job_.gain ? 1e12 : 1e3) ||
-            (job_.normalize && high - low < 1e-2 * high))
-            return false;
+        const ScaledSum<T>& power = power_[row];
+        // Against a peak of 1e-3, the rounding is the 1e-4 that the tests allow. A pattern may have any unit.
+        if (!within(high, job_.gain ? 1e12 : 1e3)) return false;
+        // Normalising a nearly constant spectrum would magnify the rounding more than a hundredfold.
+        if (job_.normalize && high - low < 1e-2 * high) return false;
+        // Float ends at 1e±38. Limits of 1e±21 and 1e±12 leave room for the products of the backward pass.
         if (!plan_.uncertain) return within(power.total, 1e21);
-        const double error = 1e-7 * (1 + spread.magnitude);
+
+        // The variance is spread / power. To be within 1e-4 of its peak, it needs a power that is good to
+        // 1e-7 / 1e-3, and a spread whose error is small beside either its least value or what that peak
+        // would be at the least power.
+        const ScaledSum<T>& spread = spread_[row];
+        const double least = power.range.low(), error = 1e-7 * (1 + spread.magnitude);
         const double peak = job_.gain ? 0 : spread.range.high() * least / power.range.high();
         return least > 1e-3 && error < 1e-4 * std::max<double>(spread.range.low(), peak) &&
                within(power.total, 1e12) && within(spread.total, 1e21) &&
                within(spread.total / (power.total * power.total), 1e12);
     }
 
+    // Turns a span of powers and spreads into the outputs.
     void finish(int row, Span span) const {
         const Level level = job_.level(rows_[row]);
-        if (!kIsDouble<T> && level.precise) return;
+        if (!kIsDouble<T> && level.precision == kInDouble) return;
         const Normalization output(job_, level);
         if (!(output.factor > 0)) {
             for (Io* values : {spectra_[row], variances_[row]}) {
@@ -220,29 +231,16 @@ template <class Plan> class ForwardGroup {
         const Line line = lines_[row];
         const double unit = output.factor / level.scale;
         const T spread_factor = plan_.uncertain ? T(spread_[row].scale * unit * unit / 4) : 0;
-        // A float spectrum without a pattern has no null.
-        const bool nulls = kIsDouble<T> || job_.gain;
+        // Most float spectra have no cell that is 0, and need no guard against one.
+        const bool nulls = kIsDouble<T> || job_.gain || level.low == 0;
         const auto write = plan_.uncertain ? nulls ? &ForwardGroup::write_cells<true, true>
                                                    : &ForwardGroup::write_cells<true, kIsDouble<T>>
                            : nulls         ? &ForwardGroup::write_cells<false, true>
                                            : &ForwardGroup::write_cells<false, kIsDouble<T>>;
-        const Kept* const kept = job_.kept(rows_[row]);
-        if (!kept || nulls || plan_.uncertain) return (this->*write)(row, span, line, spread_factor);
-        // Only cells near the extremes can pass 0 or 1.
-        Kept::Cells near[2] = {kept->lowest, kept->highest};
-        if (near[1].begin < near[0].begin) std::swap(near[0], near[1]);
-        Index done = span.begin;
-        const auto until = [&](double end) {
-            return Span{done, done = std::clamp(Index(end), done, span.end)};
-        };
-        for (const Kept::Cells& cells : near) {
-            write_cells<false, kIsDouble<T>, kIsDouble<T>>(row, until(cells.begin), line, 0);
-            (this->*write)(row, until(cells.end), line, 0);
-        }
-        write_cells<false, kIsDouble<T>, kIsDouble<T>>(row, {done, span.end}, line, 0);
+        (this->*write)(row, span, line, spread_factor);
     }
 
-    template <bool Uncertain, bool Nulls, bool Clamps = true>
+    template <bool Uncertain, bool Nulls>
     CORF_NOINLINE void write_cells(int row, Span span, Line line, T spread_factor) const {
         const T* const powers = powers_[row];
         Io *const spectrum = spectra_[row], *const variance = variances_[row];
@@ -253,7 +251,7 @@ template <class Plan> class ForwardGroup {
             if constexpr (Nulls)
                 power = power > line.floor ? power : zero, normal = max(power, splat(kSmallest<T>));
             const Vec<T> value = scaled_root(power, normal, line.factor, line.offset);
-            store(spectrum + c, Clamps ? min(max(value, zero), splat(line.ceiling)) : value, 0, lanes);
+            store(spectrum + c, min(max(value, zero), splat(line.ceiling)), 0, lanes);
             if constexpr (Uncertain) {
                 const Vec<T> spread = load<T>(variance + c, 0, lanes), root = inverse_root(normal);
                 Vec<T> scale = Nulls && gains ? root * load<T>(gains + c, 0, lanes) : root;
@@ -265,7 +263,7 @@ template <class Plan> class ForwardGroup {
 
     const Plan& plan_;
     const RenderJob& job_;
-    const Shortcut<Plan>* shortcut_;
+    const Scanner<Plan>& scanner_;
     Rows rows_;
     int threads_;
     Index cells_;
@@ -277,32 +275,19 @@ template <class Plan> class ForwardGroup {
     Line lines_[kMaxRows];
 };
 
+// Float rounds a phase by about 4e-7 rad for each wavelength from the centre: 1e-5 at this distance.
+constexpr double kFloatRadius = 32;
+
 inline void render_forward(const RenderJob& job) {
-    // One or two sources always leave nulls, and float phases coarsen with the array's radius in wavelengths.
-    bool precise = job.doubles || job.arrival_count <= 2 || (job.variance && !job.nx);
-    for (Index i = 0; i < 3 * job.element_count; ++i) precise |= std::abs(job.elements[i]) > 32;
-    for (Index row = 0; row < job.batch; ++row) job.level(row).precise = precise;
-    for_each_precision(job, [&](const auto& plan, Rows rows) {
+    // An irregular array's variance has no bound on its rounding by which to check a float result.
+    const bool precise = job.doubles || (job.variance && !job.nx) || job.radius(3) > kFloatRadius;
+    for (Index row = 0; row < job.batch; ++row) job.level(row).precision = precise ? kInDouble : kInFloat;
+    for_each_precision(job, false, [&](const auto& plan, Rows rows) {
         using Plan = std::decay_t<decltype(plan)>;
-        std::optional<Shortcut<Plan>> shortcut;
-        if constexpr (!kIsDouble<typename Plan::T>) {
-            if (Shortcut<Plan>::serves(job)) {
-                if constexpr (Plan::kRegular)
-                    shortcut.emplace(plan.basis, plan.grid, plan.threads, job.geometry_id);
-                else shortcut.emplace(job);
-            }
-        }
-        // Sums gain from large groups and sector scans do not, so those two are shared out separately.
-        const bool apart = Plan::kRegular && shortcut && !plan.uncertain && job.kept(0);
-        const auto render = [&](Span span, int threads) {
-            ForwardGroup<Plan>(plan, shortcut ? &*shortcut : nullptr, rows.part(span), threads).run(apart);
-        };
-        if (!apart) return plan.for_each_group(rows.count, plan.arrival_group, render);
-        const auto sum = [&](Span span, int threads) {
-            sum_and_keep(plan, rows.part(span), threads,
-                         Scratch<double>((span.end - span.begin) * plan.features));
-        };
-        for_two_steps(plan.threads, rows.count, kMaxRows, sum, render);
+        const Scanner<Plan> scanner(plan);
+        plan.for_each_group(rows.count, plan.arrival_group, [&](Span span, int threads) {
+            ForwardGroup<Plan>(plan, scanner, rows.part(span), threads).run();
+        });
     });
 }
 

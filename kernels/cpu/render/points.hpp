@@ -33,7 +33,7 @@ template <class T> struct Run {
     int lanes(int v) const { return std::min(count - v * kLanes<T>, kLanes<T>); }
     Index offset(int v) const { return first + v * kLanes<T>; }
 
-    template <class S> CORF_INLINE void ask_for_next(const S* values) const {
+    template <class S> CORF_INLINE void prefetch_next(const S* values) const {
         prefetch<kPoints>(values, first + kPoints);
     }
 
@@ -48,7 +48,7 @@ template <class T> struct Run {
         for (; v % kUnroll; ++v) strip[v] = Vec<T>{};
     }
     template <class S> CORF_NOINLINE void read(const S* values, Strip<T>& strip) const {
-        ask_for_next(values);
+        prefetch_next(values);
         read(values, strip, [](Vec<T> value, int) { return value; });
     }
     template <class S> CORF_NOINLINE void write(const Strip<T>& strip, S* values) const {
@@ -81,6 +81,7 @@ template <class T> class Arrivals : public Points<T> {
             }
             const Vec<T> x = unpack<0>(packed), y = unpack<1>(packed), z = unpack<2>(packed);
             const Vec<T> squared = x * x + y * y + z * z, zero{};
+            // With a margin of float's 7 digits, the squares that matter are not denormal.
             const auto usable = (squared >= kSmallest<T> * 1e7f) & (squared <= kLargest<T>);
             const Vec<T> scale = usable ? inverse_root(squared) : zero;
             this->axis[0][v] = usable ? x * scale : zero;
@@ -91,11 +92,12 @@ template <class T> class Arrivals : public Points<T> {
         }
     }
 
-    // Reads powers or variances [K]. One that its direction cannot carry becomes NaN, and so does its sum.
+    // Reads powers or variances [K]. A bad one becomes NaN, and so does its sum: see `limit_`.
     template <class Io> CORF_NOINLINE void read_weights(const Io* weights, Strip<T>& strip) const {
         run.read(weights, strip, [this](Vec<T> weight, int v) CORF_INLINE_LAMBDA {
             const auto allowed = (weight >= 0) & (weight <= limit_[v]);
-            // Denormal products are a hundred times slower, and float is used only for far larger totals.
+            // Denormal products are a hundred times slower. Float serves only totals above 1e-21, and this is
+            // 1e-12 of that.
             if constexpr (!kIsDouble<T>) weight = weight > 1e-33f ? weight : Vec<T>{};
             return allowed ? weight : splat(kNaN<T>);
         });

@@ -12,6 +12,7 @@
 
 namespace corf::CORF_ISA {
 
+// The most spectra in a group, so that what each needs can be an array on the stack.
 constexpr int kMaxRows = 32;
 
 // Some spectra of the batch, in ascending order.
@@ -38,6 +39,8 @@ template <class Io> const Io* directions_of(const RenderJob& job, Index row) {
 template <class T>
 CORF_NOINLINE void sum_segments(int threads, Index chunks, Index count, double* moments,
                                 Work<Span, Vec<T>*> add) {
+    // A segment has about 8 chunks, to repay its sum across the lanes. Their number is even, for two threads,
+    // and at most 32. A wave is as many as are in memory at once: 0.5 MB of sums, or one for each thread.
     const Index segments = chunks <= 2 ? 1 : std::min<Index>(round_up(ceil_div(chunks, 8), 2), 32);
     const Index wave =
         std::min<Index>(segments, threads == 1 ? 1 : std::max<Index>(threads, (1 << 16) / count));
@@ -102,7 +105,7 @@ CORF_NOINLINE void accumulate(const RenderJob& job, const Basis& basis, int thre
             } else {
                 project_rows<T>(basis, arrivals, table, {first, end}, 1, layers, sums,
                                 [&](int row, Strip<T>* strip) {
-                                    arrivals.run.ask_for_next(weights + rows[row] * total);
+                                    arrivals.run.prefetch_next(weights + rows[row] * total);
                                     arrivals.read_weights(weights + rows[row] * total, *strip);
                                 });
             }
@@ -195,6 +198,7 @@ CORF_NOINLINE void distribute(const RenderJob& job, const Basis& basis, int thre
     for (starts[0] = 0; starts[sets] < rows.count; ++sets)
         starts[sets + 1] = rows.same_set_end(job, starts[sets]);
 
+    // A batch has enough work for 8 tasks a thread, which evens out threads that run at different speeds.
     const Index tasks = std::min<Index>(sets * chunks, rows.count > 1 ? 8 * threads : threads);
     parallel_for(threads, tasks, [&](Index task) {
         Scratch<Vec<T>> table(basis.table_size());

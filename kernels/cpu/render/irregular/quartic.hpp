@@ -82,6 +82,7 @@ template <class T> class Quartic {
             scaled[i] = targets.weights[i] * T(factors[i / targets.count] / largest);
         targets.weights = scaled;
 
+        // d|z|⁴ = 4 |z|² Re(z* dz), and a phase turns by 2π for each wavelength.
         const double rate = 8 * kPi * largest;
         Scratch<double> partial(tasks(targets) * count_ * 3);
         partial.zero();
@@ -112,6 +113,7 @@ template <class T> class Quartic {
   private:
     static constexpr int L = kLanes<T>, kSources = 2 * kUnroll;
 
+    // Not the number of threads, so that sums have one order. 64 are enough to keep a large processor busy.
     static Index tasks(WeightedPoints<T> targets) {
         return std::min<Index>(Run<T>::chunks(targets.count), 64);
     }

@@ -46,7 +46,8 @@ class Monomials : public Lattice<float> {
         });
     }
 
-    // Calls body with `top` as a compile-time constant.
+    // Calls body with `top` as a compile-time constant. Sides of 2 to 4 give 1 to 3, and their variances 2, 4
+    // and 6.
     template <class Body> static CORF_INLINE void with_top(int top, Body&& body) {
         if (top == 6) body(Constant<6>{});
         else with_constant<4>(top, body);
@@ -77,7 +78,7 @@ class Monomials : public Lattice<float> {
         for (int row = 0; row < rows.count; ++row, sums += size()) {
             Strip<float> strip;
             arrivals.read_weights(weights + rows[row] * total, strip);
-            // The next weights arrive during the arithmetic.
+            // The weights that come next, which are prefetched during the arithmetic.
             const Index next =
                 row + 1 < rows.count ? rows[row + 1] * total : rows[0] * total + arrivals.run.count;
             with_constant<3>(top(), [&](auto top) CORF_INLINE_LAMBDA {
@@ -159,13 +160,13 @@ class Monomials : public Lattice<float> {
         do {
             CORF_UNROLL
             for (int twice = 0; twice < 2; ++twice) {
-                const V plain = weight[twice];
+                const V own = weight[twice];
                 CORF_UNROLL
                 for (int j = 0; j < Lines; ++j) {
                     // With too few registers to hold them, each multiplication loads its own monomial.
                     if (Lines * S + S + 1 > (kManyRegisters ? 32 : 16)) monomials = opaque(monomials);
                     const V* const x = monomials + twice * 4 * Top - 1;
-                    const V share = First + j ? plain * x[S - 1 + First + j] : plain;
+                    const V share = First + j ? own * x[S - 1 + First + j] : own;
                     CORF_UNROLL
                     for (int i = 0; i < S; ++i) tile[j][i] += i ? share * x[i] : share;
                 }

@@ -30,9 +30,11 @@ template <class T> class Lattice {
     Index size() const { return sides_[0].size * sides_[1].size; }
     Index table_size() const { return kChunk * Index(sides_[0].size + sides_[1].size); }
     Direction axis(int i) const { return sides_[i].step; }
+    // The highest harmonic along the first side.
     int top() const { return sides_[0].top; }
     double constant_weight() const { return sides_[0].weights[0] * sides_[1].weights[0]; }
 
+    // Turns moments, the sums of the features, into coefficients.
     CORF_NOINLINE void apply_weights(double* moments) const {
         for (const double y : sides_[1].weights) {
             for (const double x : sides_[0].weights) *moments++ *= x * y;
@@ -70,21 +72,6 @@ template <class T> class Lattice {
                 }
             }
         }
-    }
-
-    // `project` and `evaluate` at one direction, in double precision. For a few, that is quicker than a
-    // table.
-    void project_at(Direction u, double weight, double* sums) const {
-        for_features_at(u, [&](Index f, int lanes, Vec<double> features) CORF_INLINE_LAMBDA {
-            store(sums + f, load<double>(sums + f, 0, lanes) + weight * features, 0, lanes);
-        });
-    }
-    double evaluate_at(Direction u, const double* coefficients) const {
-        Vec<double> sum{};
-        for_features_at(u, [&](Index f, int lanes, Vec<double> features) CORF_INLINE_LAMBDA {
-            sum += load<double>(coefficients + f, 0, lanes) * features;
-        });
-        return sum_lanes(sum);
     }
 
     // Calls take(vector, side, phasor) with exp(jα) and exp(jβ).
@@ -194,30 +181,6 @@ template <class T> class Lattice {
         Direction step;
         std::vector<double> weights;
     };
-
-    // Calls visit(f, lanes, features) for the features from φ_f on, a vector at a time.
-    template <class Visit> CORF_INLINE void for_features_at(Direction u, Visit&& visit) const {
-        Vec<double> half_turns{};
-        for (int i = 0; i < 2; ++i)
-            half_turns[i] =
-                2 * (sides_[i].step[0] * u[0] + sides_[i].step[1] * u[1] + sides_[i].step[2] * u[2]);
-        const Phasor<Vec<double>> step = phasor(half_turns);
-        const Index columns = sides_[0].size;
-        Scratch<double> values(columns + sides_[1].size);
-        for (int i = 0; i < 2; ++i) {
-            double* const harmonics = values + i * columns;
-            Phasor<double> turn{harmonics[0] = 1, 0};
-            for (int h = 1, top = sides_[i].top; h <= top; ++h) {
-                turn = {turn.cos * step.cos[i] - turn.sin * step.sin[i],
-                        turn.sin * step.cos[i] + turn.cos * step.sin[i]};
-                harmonics[h] = turn.cos, harmonics[top + h] = turn.sin;
-            }
-        }
-        for_vectors<double>(0, columns, [&](Index a, int lanes) CORF_INLINE_LAMBDA {
-            const Vec<double> x = load<double>(values + a, 0, lanes);
-            for (Index b = 0; b < sides_[1].size; ++b) visit(b * columns + a, lanes, x * values[columns + b]);
-        });
-    }
 
     // Calls visit(width, first, odd) on tiles of a side's cosines and then of its sines.
     template <int Max, class Visit> static CORF_INLINE void for_tiles(const Side& side, Visit&& visit) {

@@ -1,8 +1,9 @@
 // Many rows' functions at one vector of points, and the weighted sum of their derivatives.
 //
-// A function is Σ_j Y_j(β) (even_j(cos α) + sin α odd_j(cos α)). The steps of Horner's rule are the
-// coefficients of a polynomial whose value is the derivative. So only their sums over all lines and rows
-// are kept, and that polynomial is evaluated once. The compiler drops the sums if nothing reads them.
+// A function is Σ_j Y_j(β) (even_j(cos α) + sin α odd_j(cos α)). As Horner's rule evaluates a polynomial, its
+// intermediate values are the coefficients of another, whose value at the same point is the first one's
+// derivative. That is linear, so the intermediate values are summed over all j and all rows, and the second
+// polynomial is evaluated once. The compiler drops the sums if nothing reads them.
 #pragma once
 
 #include "machine/simd.hpp"

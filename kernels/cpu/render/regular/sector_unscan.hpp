@@ -15,11 +15,12 @@ struct SavedOutputs {
     float offset;
 };
 
-// A block takes several short loops: one long one would not keep its sums in registers.
+// Each block of rows is first weighed, and then projected in several short loops: one long loop could not
+// keep all its sums in registers.
 class SectorUnscan {
     using V = Vec<float>;
     static constexpr int L = kLanes<float>;
-    template <int... Halves> struct Some {};
+    template <int... Halves> struct Some {};  // A list of halves, for `project`.
 
   public:
     // The sums of the symmetric halves of the four parts, then of their other halves, and last Σ G.
@@ -36,8 +37,8 @@ class SectorUnscan {
             const auto values = reinterpret_cast<std::uintptr_t>(outputs_.values);
             Streams ahead{values + rows.end * sectors_.fold * sizeof(float),
                           reinterpret_cast<std::uintptr_t>(outputs_.gradient) - values};
-            sectors_.with_shape([&](auto count, auto fold)
-                                    CORF_INLINE_LAMBDA { weigh<count, fold>(rows, ahead, total); });
+            sectors_.with_image_count([&](auto count)
+                                          CORF_INLINE_LAMBDA { weigh<count>(rows, ahead, total); });
             with_constant<3>(top_, [&](auto top) CORF_INLINE_LAMBDA {
                 if constexpr (kManyRegisters) {
                     project<top, 0, 3>(Some<4, 5, 6, 7>{}, rows, ahead, sums);
@@ -82,16 +83,17 @@ class SectorUnscan {
     }
 
   private:
-    // With their sines: the four parts' symmetric halves, then their other halves, with x - y too.
+    // A point's weight in each half. Halves 0 to 3 are the symmetric ones of the four parts, and 4 to 7 the
+    // others. The weights include their part's sines, and those of the last four the factor x - y.
     struct Weights {
         V halves[8];
     };
 
-    // The outputs and their gradient, which one cursor serves.
+    // Where to prefetch: `next` in the outputs, and `gap` bytes from there in their gradient.
     struct Streams {
         std::uintptr_t next, gap;
 
-        // Asks for some of the next block. A burst would stall the loads behind it.
+        // Prefetches a little of the next block. All of it at once would stall the loads that follow.
         template <int Vectors> CORF_INLINE void fetch() {
             prefetch<Vectors * L>(reinterpret_cast<const float*>(next), 0);
             prefetch<Vectors * L>(reinterpret_cast<const float*>(next + gap), 0);
@@ -108,7 +110,8 @@ class SectorUnscan {
         return 3 * count(0) + count(3) + (half == 8 ? 3 * count(4) + count(7) : (half - 4) * count(4));
     }
 
-    template <int Count, int Fold> CORF_NOINLINE void weigh(Span rows, Streams& streams, V& total) {
+    // Fills `weights_` for a block, and adds its gradients G to `total`.
+    template <int Count> CORF_NOINLINE void weigh(Span rows, Streams& streams, V& total) {
         const SavedOutputs outputs = outputs_;
         const Index fold = sectors_.fold;
         const SectorPoint* point = sectors_.points_of(rows);
@@ -116,9 +119,9 @@ class SectorUnscan {
         Streams ahead = streams;
         const auto visit = [&](Index place, bool wraps) CORF_INLINE_LAMBDA {
             const Index column = sectors_.column(place);
-            Images<const float, Fold> values(outputs.values + rows.begin * fold, column, fold),
+            Images<const float> values(outputs.values + rows.begin * fold, column, fold),
                 incoming(outputs.gradient + rows.begin * fold, column, fold);
-            const auto read = [&](const Images<const float, Fold>& from, int image) CORF_INLINE_LAMBDA {
+            const auto read = [&](const Images<const float>& from, int image) CORF_INLINE_LAMBDA {
                 if (image == kWraps && wraps)
                     return pick<1, 1>(load<float>(from[image] - 1), load<float>(from[0]));
                 return load<float>(from[image]);

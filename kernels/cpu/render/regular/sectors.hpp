@@ -4,6 +4,7 @@
 // A sector includes both its edges, and its last vector overlaps the one before, so no lane needs a mask.
 #pragma once
 
+#include "machine/kept_table.hpp"
 #include "render/regular/horner.hpp"
 
 namespace corf::CORF_ISA {
@@ -14,14 +15,14 @@ constexpr int kQuarters[8] = {0, 2, 4, 2, 1, 1, 3, 3};
 constexpr bool kBackwards[8] = {false, true, true, false, true, false, false, true};
 constexpr int kWraps = 2;  // This image starts at a full turn, which is the row's first cell.
 
-// The addresses of one vector's images in a spectrum, whose rows have the length `Fold` unless that is 0.
-template <class S, int Fold> class Images {
+// The addresses of one vector's images in a spectrum whose rows have the length `fold`.
+template <class S> class Images {
   public:
     CORF_INLINE Images(S* row, Index column, Index fold)
         : ahead_(row + column),
           behind_(row + fold / 4 - column - (kLanes<float> - 1)),
-          fold_(Fold ? Fold : fold),
-          quarter_(fold_ / 4) {}
+          fold_(fold),
+          quarter_(fold / 4) {}
 
     CORF_INLINE S* operator[](int image) const {
         return (kBackwards[image] ? behind_ : ahead_) + (kQuarters[image] - kBackwards[image]) * quarter_;
@@ -34,7 +35,7 @@ template <class S, int Fold> class Images {
     Index fold_, quarter_;
 };
 
-// One vector of a sector's cells. Exchanging the cosines x and y leaves their sum and product alone.
+// One vector of a sector's cells: x + y, xy and x - y for x = cos α and y = cos β, and the two sines.
 struct SectorPoint {
     Vec<float> sum, product, difference, sin_x, sin_y;
 };
@@ -54,43 +55,27 @@ class Sectors {
           octants(fold % 8 == 0 && fold / 8 + 1 >= L && float(basis.axis(0)[0]) == float(basis.axis(1)[1])),
           edge(fold / (octants ? 8 : 4)),
           places(edge / L + 1),
-          block_rows(std::max<Index>(18 / places, 2)),
+          block_rows(std::max<Index>(kBlockPoints / places, 2)),
           blocks(ceil_div(height, block_rows)),
-          table_(thread_table()) {
-        if (geometry_id && table_.geometry_id == geometry_id) return;
-        table_.geometry_id = 0;
-        table_.points.resize(height * places);
-        const Index tasks = std::min<Index>(threads, blocks);
-        parallel_for(threads, tasks, [&](Index task) {
-            const Span span = share(blocks, tasks, task);
-            for (Index block = span.begin; block < span.end; ++block) tabulate(basis, grid, rows_of(block));
-        });
-        table_.geometry_id = geometry_id;
-    }
-    ~Sectors() {
-        if (table_.points.size() * sizeof(SectorPoint) > Block::kKeptBytes) table_ = {};
-    }
-    Sectors(const Sectors&) = delete;
-    Sectors& operator=(const Sectors&) = delete;
+          table_(geometry_id, *this, basis, grid, threads) {}
 
     // A block is a few whole rows, which stay in the L1 cache. It is visited place by place, row by row.
     Span rows_of(Index block) const {
         return {block * block_rows, std::min((block + 1) * block_rows, height)};
     }
     // A block's [place][row].
-    SectorPoint* points_of(Span rows) const { return table_.points.data() + rows.begin * places; }
+    const SectorPoint* points_of(Span rows) const { return table_->points.data() + rows.begin * places; }
 
-    // Calls body(count, fold) with the number of images and the rows' length as compile-time constants. The
-    // length is 0 but for the usual one, whose addresses then need no arithmetic.
-    template <class Body> CORF_INLINE void with_shape(Body&& body) const {
-        if (!octants) body(Constant<4>{}, Constant<0>{});
-        else if (fold == 360) body(Constant<8>{}, Constant<360>{});
-        else body(Constant<8>{}, Constant<0>{});
+    // Calls `body` with the number of images as a compile-time constant.
+    template <class Body> CORF_INLINE void with_image_count(Body&& body) const {
+        octants ? body(Constant<8>{}) : body(Constant<4>{});
     }
 
+    // A place is one of the vectors that cover a row of the sector. This is its first column.
     Index column(Index place) const { return std::min(place * L, edge + 1 - L); }
 
-    // The part of its cell that each lane stands for.
+    // How much each lane counts in a sum over cells: half on an edge, where two images are one cell, and not
+    // at all where it repeats the place before.
     V shares(Index place) const {
         const V columns = lane_numbers<float>() + float(column(place));
         const V share = ((columns == 0) | (columns == float(edge))) ? splat(0.5f) : splat(1.0f);
@@ -103,23 +88,33 @@ class Sectors {
     const Index block_rows, blocks;
 
   private:
-    // Each calling thread has one `Sectors` at a time, and keeps its points for a next call on the same
-    // geometry.
+    // With 8 lanes, a point, its weights, and its 8 images in a spectrum and in that spectrum's gradient take
+    // 0.9 kB. So many fill half of a 32 kB L1 cache.
+    static constexpr Index kBlockPoints = 18;
+
     struct Table {
-        Index geometry_id = 0;
+        void fill(const Sectors& sectors, const Lattice<float>& basis, const Grid<float>& grid, int threads) {
+            points.resize(sectors.height * sectors.places);
+            const Index tasks = std::min<Index>(threads, sectors.blocks);
+            parallel_for(threads, tasks, [&](Index task) {
+                const Span span = share(sectors.blocks, tasks, task);
+                for (Index block = span.begin; block < span.end; ++block) {
+                    const Span rows = sectors.rows_of(block);
+                    sectors.tabulate(basis, grid, rows, &points[rows.begin * sectors.places]);
+                }
+            });
+        }
+        std::size_t bytes() const { return points.size() * sizeof(SectorPoint); }
+
         std::vector<SectorPoint> points;
     };
-    static Table& thread_table() {
-        thread_local Table table;
-        return table;
-    }
 
     // On an edge, a cell is two images. They agree to the bit because the cell lies exactly on the edge.
-    CORF_NOINLINE void tabulate(const Lattice<float>& basis, const Grid<float>& grid, Span rows) const {
+    CORF_NOINLINE void tabulate(const Lattice<float>& basis, const Grid<float>& grid, Span rows,
+                                SectorPoint* to) const {
         const float step_x = float(2 * basis.axis(0)[0]), step_y = float(2 * basis.axis(1)[1]);
         const Index count = grid.count, step = fold, ahead = block_rows * fold;
         const V mirror = splat(float(octants));
-        SectorPoint* to = points_of(rows);
         for (Index place = 0; place < places; ++place) {
             const auto on_edge = lane_numbers<float>() + float(column(place)) == float(edge);
             const double* cells = grid.cells + rows.begin * step + column(place);
@@ -132,7 +127,7 @@ class Sectors {
         }
     }
 
-    Table& table_;
+    KeptTable<Table> table_;
 };
 
 }  // namespace corf::CORF_ISA
