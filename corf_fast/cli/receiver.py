@@ -9,7 +9,7 @@ import click
 
 from corf_fast.cli.options import Numbers, option_group
 from corf_fast.formats import limits
-from corf_fast.formats.positions import read_positions
+from corf_fast.formats.positions import read_elements
 from corf_fast.formats.text.cells import parse_frequency
 
 if TYPE_CHECKING:
@@ -35,15 +35,20 @@ class ReceiverChoice:
         """The array's place in the world."""
         if self.position is None:
             raise click.UsageError("give the array's position with --receiver X,Y,Z")
-        if sum(way is not None for way in (self.quaternion, self.rotation, self.look_at)) != 1:
+        if self.quaternion is None and (self.rotation is None) == (self.look_at is None):
             raise click.UsageError("give exactly one of --quaternion, --rotation and --look-at")
         from corf_fast.scene.pose import Pose
 
+        if self.quaternion:
+            # It wins over the others, so that a remedy of `inspect` can be appended to any command.
+            if self.rotation or self.look_at:
+                click.echo(
+                    f"note: --quaternion takes the place of --{'rotation' if self.rotation else 'look-at'}."
+                )
+            return Pose.from_quaternion(self.position, self.quaternion)
         if self.rotation:
             return Pose(self.position, [self.rotation[:3], self.rotation[3:6], self.rotation[6:]])
-        if self.look_at:
-            return Pose.looking_at(self.position, self.look_at)
-        return Pose.from_quaternion(self.position, self.quaternion)
+        return Pose.looking_at(self.position, self.look_at)
 
     def array(self) -> "AntennaArray":
         """The elements and the carrier."""
@@ -63,7 +68,7 @@ class ReceiverChoice:
             )
         if self.spacing is not None:
             raise click.UsageError("--spacing goes with --array NXxNY, not with a file of element positions")
-        elements = read_positions(Path(self.layout)).metres
+        elements = read_elements(Path(self.layout))
         limits.check_elements(len(elements), self.layout)
         return AntennaArray(elements, frequency)
 
@@ -76,7 +81,7 @@ receiver_options = option_group(
     click.option("--rotation", type=Numbers("R11,...,R33", 9), help="the same as a matrix, row by row, or"),
     click.option("--look-at", type=Numbers("X,Y,Z"), help="a point that it faces, with its x axis level."),
     click.option(
-        "--array", "layout", default="4x4", show_default=True, help="NXxNY, or a table of element x, y, z."
+        "--array", "layout", default="4x4", show_default=True, help="NXxNY, or a table of element x, y (, z)."
     ),
     click.option(
         "--spacing", type=float, help=f"Element spacing in metres.  [default: {_DEFAULT_SPACING_M}]"

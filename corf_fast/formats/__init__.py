@@ -1,4 +1,9 @@
-"""Reading and writing scenes. Torch loads on first use, and never for the text, table and image readers."""
+"""Reading and writing files. Torch loads on first use, and never for `text` and `arrays`.
+
+`text/` and `arrays/` get numbers out of tables, YAML and binary containers. `positions`, `samples` and
+`sionna_paths` find in them what a lab brings. `folder/` and `stored/` read and write scenes and results.
+`limits`, `settings` and `errors` are what all of them check, and how they say so.
+"""
 
 import warnings
 from pathlib import Path

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from corf_fast.formats.arrays import is_array_file, read_arrays
+from corf_fast.formats.arrays import is_array_file, open_arrays
+from corf_fast.formats.arrays.variables import Variables
 from corf_fast.formats.text.cells import METRES_PER_UNIT, length_unit, quoted, words
 from corf_fast.formats.text.tables import Table, read_table
 
@@ -14,9 +15,20 @@ _AXIS_WORDS = {
     axis: {axis, f"pos{axis}", f"{axis}pos", f"tx{axis}", f"p{axis}", *more}
     for axis, more in (("x", ()), ("y", ()), ("z", ("height",)))
 }
-_NOT_CARTESIAN = {"lat", "latitude", "lon", "longitude", "azimuth", "elevation", "theta", "phi"}
+_NOT_CARTESIAN = {
+    "lat",
+    "latitude",
+    "lon",
+    "longitude",
+    "azimuth",
+    "elevation",
+    "theta",
+    "phi",
+    "angle",
+    "radius",
+}
 _OTHER_UNITS = {"dm", "um", "µm", "μm", "yd", "px", "pixel", "pixels", "deg", "degrees", "°"}
-_POSITION_WORDS = {"position", "positions", "pos", "xyz", "tx", "location", "locations", "coords"}
+_POSITION_WORDS = {"position", "positions", "pos", "xyz", "tx", "location", "locations", "coords", "loc"}
 
 
 @dataclass(frozen=True)
@@ -27,12 +39,14 @@ class Positions:
         metres: float64 [n, 3].
         lines: each row's line in a text file.
         labels: each row's number in an index column, if the table has one.
+        unit: what the file's numbers were taken to be in.
     """
 
     path: Path
     metres: np.ndarray
     lines: list[int] | None = None
     labels: list[int] | None = None
+    unit: str = "m"
 
     def where(self, row: int) -> str:
         """The place of a row, for an error message."""
@@ -40,39 +54,62 @@ class Positions:
 
 
 def read_positions(path: Path, unit: str = "m", expected_labels: Collection[int] = ()) -> Positions:
-    """Read x, y, z, which are in `unit` unless a header states another.
+    """Read x, y, z, which are in `unit` unless a header states another. FILE:NAME picks a file's variable.
 
     A first column with no header counts as an index if it counts the rows or holds all `expected_labels`.
     """
+    file, _, name = str(path).rpartition(":")
+    path, name = (Path(file), name) if is_array_file(Path(file)) and not path.exists() else (path, "")
     if is_array_file(path):
-        arrays = read_arrays(path)
-        shaped = [name for name, array in arrays.items() if array.ndim <= 2 and 3 in array.shape]
-        name = positions_variable(arrays) or (shaped[0] if len(shaped) == 1 else None)
-        if name is None:
-            raise ValueError(f"{path} must hold one array of shape [n, 3], or one named 'positions'")
-        return array_positions(path, arrays[name], unit)
+        with open_arrays(path) as variables:
+            shaped = [
+                n for n, array in variables.arrays.items() if len(array.shape) <= 3 and 3 in array.shape
+            ]
+            if not (names := [name] if name else positions_variables(variables) or shaped) or len(names) > 1:
+                raise ValueError(
+                    f"{path} must hold one array of shape [n, 3], or name it as {path.name}:NAME; "
+                    f"it holds {variables.listing()}"
+                )
+            return array_positions(path, variables[names[0]].whole(path), unit)
     table = read_table(path)
     columns = named_axes(table) or _unnamed_axes(table, expected_labels)
     return table_positions(table, columns, unit)
 
 
-def positions_variable(arrays: dict[str, np.ndarray]) -> str | None:
-    """The one array whose name and shape say that it holds transmitter positions."""
-    names = [
-        name
-        for name, array in arrays.items()
-        if 3 in array.shape and _POSITION_WORDS & {*words(name)} and {*words(name)} <= _POSITION_WORDS
-    ]
-    return names[0] if len(names) == 1 else None
+def read_elements(path: Path) -> np.ndarray:
+    """Element positions [N, 3] in metres. The axes that the file leaves out are zero."""
+    if is_array_file(path):
+        with open_arrays(path) as variables:
+            first, *others = variables.arrays.values()
+            if others or 3 in first.shape or len(first.shape) != 2 or 2 not in first.shape:
+                return read_positions(path).metres
+            flat = first.whole(path) if first.shape[1] == 2 else first.whole(path).T
+            return array_positions(path, np.pad(flat, ((0, 0), (0, 1)))).metres
+    table = read_table(path)
+    columns = _axis_columns(table)
+    if not columns and len(unnamed := [c for c in table.numeric if c != table.named_index()]) < 3:
+        _check_cartesian(table)
+        columns = dict(enumerate(unnamed))
+    if len(columns) not in (1, 2):
+        return read_positions(path).metres
+    elements = np.zeros((len(table.rows), 3))
+    elements[:, list(columns)] = table_positions(table, list(columns.values())).metres
+    return elements
+
+
+def positions_variables(variables: Variables) -> list[str]:
+    """The arrays whose own name and shape say that they hold transmitter positions."""
+    own = {name: {*words(name.rpartition(".")[2])} for name, a in variables.arrays.items() if 3 in a.shape}
+    return [name for name, parts in own.items() if parts and parts <= _POSITION_WORDS]
 
 
 def array_positions(path: Path, array: np.ndarray, unit: str = "m") -> Positions:
     """Check an array [n, 3], or [3, n], that was read from `path`."""
-    values = np.atleast_2d(array)
+    values = np.atleast_2d(array.squeeze())
     if values.ndim != 2 or 3 not in values.shape or not values.size or np.iscomplexobj(values):
         raise ValueError(f"{path}: positions must be real, of shape [n, 3], not {list(array.shape)}")
     values = values if values.shape[1] == 3 else values.T
-    positions = Positions(path, values.astype(np.float64) * METRES_PER_UNIT[unit])
+    positions = Positions(path, values.astype(np.float64) * METRES_PER_UNIT[unit], unit=unit)
     bad = np.flatnonzero(~np.isfinite(values).all(1))
     if len(bad):
         raise ValueError(f"{positions.where(bad[0])}: the position is NaN or infinite")
@@ -80,35 +117,48 @@ def array_positions(path: Path, array: np.ndarray, unit: str = "m") -> Positions
 
 
 def table_positions(table: Table, columns: list[int], unit: str = "m") -> Positions:
-    """The positions in three columns of a table."""
+    """The positions in these columns of a table."""
     values = table.numbers(columns)
     if np.iscomplexobj(values):
         raise table.error(table.rows[np.iscomplex(values).any(1).argmax()][0], "a position is complex")
-    values *= [METRES_PER_UNIT[stated or unit] for stated in _stated_units(table, columns)]
-    return Positions(table.path, values, [line for line, _ in table.rows], _labels(table, columns))
+    units = [stated or unit for stated in _stated_units(table, columns)]
+    values *= [METRES_PER_UNIT[own] for own in units]
+    return Positions(table.path, values, [line for line, _ in table.rows], _labels(table, columns), units[0])
 
 
 def named_axes(table: Table) -> list[int] | None:
     """The columns that the header calls x, y and z. None if it names no axis."""
-    names = [{*words(name)} for name in table.header or ()]
-    found = {axis: [c for c, name in enumerate(names) if name & known] for axis, known in _AXIS_WORDS.items()}
-    if not any(found.values()) or any(len({*words(name)} & {*"xyz"}) > 1 for name in table.header or ()):
-        return None
-    columns = []
-    for axis, candidates in found.items():
+    columns = _axis_columns(table)
+    if columns and (missing := [axis for place, axis in enumerate("xyz") if place not in columns]):
+        raise ValueError(f"{table.path}: the header {_header_text(table)} has no column for {missing[0]}")
+    return list(columns.values()) or None
+
+
+def _axis_columns(table: Table) -> dict[int, int]:
+    """The column of each of the axes 0, 1 and 2 that the header names."""
+    names, columns = [{*words(name)} for name in table.header or ()], {}
+    if any(len(name & {*"xyz"}) > 1 for name in names):
+        return {}
+    for place, (axis, known) in enumerate(_AXIS_WORDS.items()):
+        candidates = [c for c, name in enumerate(names) if name & known]
         transmitter = [c for c in candidates if names[c] & {"tx", "transmitter", "tag"}]
         bare = [c for c in candidates if all(word == axis or length_unit(word) for word in names[c])]
-        chosen = transmitter or bare or candidates
-        if len(chosen) != 1:
-            amount = "more than one column" if chosen else "no column"
-            raise ValueError(f"{table.path}: the header {_header_text(table)} has {amount} for {axis}")
-        columns.append(chosen[0])
+        if len(chosen := transmitter or bare or candidates) > 1:
+            raise ValueError(
+                f"{table.path}: the header {_header_text(table)} has more than one column for {axis}"
+            )
+        if chosen:
+            columns[place] = chosen[0]
     return columns
 
 
-def _unnamed_axes(table: Table, expected_labels: Collection[int]) -> list[int]:
+def _check_cartesian(table: Table) -> None:
     if any(_NOT_CARTESIAN & {*words(name)} for name in table.header or ()):
         raise ValueError(f"{table.path}: the header {_header_text(table)} is not of Cartesian x, y and z")
+
+
+def _unnamed_axes(table: Table, expected_labels: Collection[int]) -> list[int]:
+    _check_cartesian(table)
     columns = [column for column in table.numeric if column != table.named_index()]
     if len(columns) == 4:
         labels = {*(table.labels(columns[0]) or ())}
@@ -134,8 +184,8 @@ def _stated_units(table: Table, columns: list[int]) -> list[str | None]:
     names = [table.header[column] if table.header else "" for column in columns]
     units = [_unit_in(table, name) for name in names]
     last = columns.index(max(columns))
-    if units.count(None) == 2 and units[last] and "height" not in words(names[last]):
-        return [units[last]] * 3  # "x, y, z (mm)"
+    if units.count(None) == len(units) - 1 and units[last] and "height" not in words(names[last]):
+        return [units[last]] * len(units)  # "x, y, z (mm)"
     if None in units and {*units} - {None, "m"}:
         raise ValueError(f"{table.path}: the header {_header_text(table)} must give each axis its unit")
     return units

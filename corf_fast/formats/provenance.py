@@ -1,7 +1,8 @@
 """What a scene remembers of how it was made from raw samples."""
 
-from typing import Literal
+from typing import Literal, Self
 
+import numpy as np
 from pydantic.dataclasses import dataclass
 
 from corf_fast.formats.settings import CountOrZero, Number, Settings
@@ -25,3 +26,18 @@ class Provenance(Settings):
     cable_phases_deg: tuple[Number, ...] = ()
     position_unit: Literal["m", "cm", "mm", "km", "in", "ft"] = "m"
     look_at: tuple[Number, Number, Number] | None = None
+
+    def check_elements(self, elements: int) -> None:
+        """Refuse an order or phases that do not suit an array of this many elements."""
+        if self.element_order and sorted(self.element_order) != list(range(elements)):
+            raise ValueError(f"the element order must list each of the columns 0 to {elements - 1} once")
+        if len(self.cable_phases_deg) not in (0, elements):
+            raise ValueError(f"there are {len(self.cable_phases_deg)} cable phases for {elements} elements")
+
+    def with_gains_removed(self, gains: np.ndarray) -> Self:
+        """With cable phases, in tenths of a degree, that also take phasors [N] off the elements."""
+        phases = np.array(self.cable_phases_deg or np.zeros(len(gains)))
+        columns = list(self.element_order or range(len(gains)))
+        phases[columns] += np.angle(gains.conj() if self.sign == "plus" else gains, deg=True)
+        wrapped = 180 - (180 - (phases - phases[0]).round(1)) % 360
+        return self.updated({"cable_phases_deg": wrapped.round(1).tolist()})

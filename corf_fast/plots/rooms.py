@@ -12,7 +12,8 @@ from torch import Tensor
 
 from corf_fast.inspection.checks import Inspection
 from corf_fast.inspection.conventions import spread_rows
-from corf_fast.plots.spectra import draw_spectrum, mark_direction, plot_comparison
+from corf_fast.plots.lettering import lettered
+from corf_fast.plots.spectra import describe_axes, draw_spectrum, mark_direction, plot_comparison
 from corf_fast.progress import progress_in_batches
 from corf_fast.scene import MIN_RANGE_M, Pose, Scene
 from corf_fast.scene.spectra import batch_size
@@ -130,7 +131,8 @@ def plot_test_spectra(field: beams.SpectrumField, scene: Scene, count: int, *, p
 def plot_inspection(scene: Scene, inspection: Inspection) -> Figure:
     """Draw the positions from above and from the side, and sample spectra with their direct paths."""
     figure = Figure(figsize=(12, 8 if scene.positions is not None else 3.6), layout="constrained")
-    figure.suptitle(scene.name, parse_math=False)
+    name, font = lettered(scene.name)
+    figure.suptitle(name, **font)
     if scene.positions is None or inspection.peak_angles is None:
         (bottom,) = figure.subfigures(1, 1, squeeze=False).flat
     else:
@@ -146,7 +148,7 @@ def plot_inspection(scene: Scene, inspection: Inspection) -> Figure:
             axes.set_aspect("equal", adjustable="datalim")
         views[0].legend()
         top.colorbar(dots, ax=views, label="peak off the direct path (°)", extend="max")
-        bottom.suptitle("sample spectra, azimuth across and elevation up; the ring is the direct path")
+        bottom.suptitle(f"sample spectra, {describe_axes(scene.grid)}; the direct path is marked in red")
 
     rows = spread_rows(len(scene), 6)
     for place, (row, spectrum) in enumerate(zip(rows.tolist(), scene.spectra[rows], strict=True), 1):
@@ -154,5 +156,5 @@ def plot_inspection(scene: Scene, inspection: Inspection) -> Figure:
         draw_spectrum(axes, spectrum, scene.grid)
         axes.set_title(f"measurement {row + 1}", fontsize=9)
         if scene.positions is not None:
-            mark_direction(axes, scene.receiver.to_array(scene.positions[row]))
+            mark_direction(axes, scene.receiver.to_array(scene.positions[row]), scene.grid)
     return figure

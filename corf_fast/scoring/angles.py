@@ -28,6 +28,12 @@ def seen_axes(array: AntennaArray) -> Tensor:
     return axes[extents > min(_UNSEEN_WAVELENGTHS, float(extents.max()) / 10)]
 
 
+def tells_back_from_front(array: AntennaArray) -> bool:
+    """Whether the elements reach out of the array's x-y plane, so that -z does not look like +z."""
+    depths = array.positions.detach()[:, 2] / array.wavelength
+    return float(depths.max() - depths.min()) > 2 * _UNSEEN_WAVELENGTHS
+
+
 @lru_cache(maxsize=8)
 def _grating_shifts(array: AntennaArray) -> Tensor:
     """The shifts [g, d] of the direction cosines that turn every element by whole turns, zero among them."""

@@ -207,7 +207,7 @@ def gateway_text(
     """The file's text. NeRF²'s own tools read `gateway1` and pass over the other keys."""
     content = {
         "format_version": VERSION,
-        "dataset_name": name,
+        "dataset_name": name.encode(errors="replace").decode(),
         "gateway1": {"position": receiver.position.tolist(), "orientation": receiver.quaternion},
         "frequency": float(array.frequency),
         "array": {"elements": array.positions.tolist()},

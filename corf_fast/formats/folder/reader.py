@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from corf_fast.formats.folder.gateway import Gateway, read_gateway
-from corf_fast.formats.folder.pictures import Pictures, list_pictures, read_levels, read_picture
-from corf_fast.formats.folder.splits import read_index
-from corf_fast.formats.pairing import pair_rows
+from corf_fast.formats.folder.pairing import pair_rows
+from corf_fast.formats.folder.pictures import list_pictures, read_levels, read_picture
+from corf_fast.formats.folder.splits import read_splits
 from corf_fast.formats.positions import Positions, read_positions
 from corf_fast.inspection import conventions
 from corf_fast.progress import progress_in_batches
@@ -22,6 +22,8 @@ from corf_fast.scene.spectra import Spectra
 GATEWAY_FILE = "gateway_info.yml"
 POSITIONS_FILE = "tx_pos.csv"
 PICTURE_FOLDER = "spectrum"
+# Pictures hide the order and the phases of the elements, so `convert` leaves its channels for `inspect`.
+CHANNELS_FILE = "channels.corf"
 INDEX_FILES = {"reference": "train_index.txt", "validation": "val_index.txt", "test": "test_index.txt"}
 
 _CHECKED_AT_ONCE = 256
@@ -82,7 +84,9 @@ def read_folder(folder: Path) -> Scene:
         )
     else:
         notes.append(f"There is no {POSITIONS_FILE}, so the references are used without positions.")
-    splits = _read_splits(entries, pictures)
+    splits = read_splits(
+        {s: entries[name] for s, name in INDEX_FILES.items() if name in entries}, pictures, notes
+    )
     spectra = _checked_spectra([path.absolute() for path in pictures.paths.values()])
     array, grid = _settle_convention(gateway_path, gateway, spectra, notes)
     name = gateway.name or folder.resolve().name
@@ -101,29 +105,6 @@ def _find_entries(folder: Path) -> dict[str, Path]:
         if found := next(filter(present.__contains__, spellings), None):
             entries[name] = present[found]
     return entries
-
-
-def _read_splits(entries: dict[str, Path], pictures: Pictures) -> tuple[Tensor, Tensor, Tensor]:
-    row_of = {number: row for row, number in enumerate(pictures.paths)}
-    listed_in: dict[int, str] = {}
-    splits: dict[str, list[int]] = {}
-    for split, name in INDEX_FILES.items():
-        if name not in entries:
-            continue
-        lines = read_index(entries[name], pictures.prefix)
-        if split == "reference" and not lines:
-            raise ValueError(f"{entries[name]} is empty; list the references in it, or remove it")
-        for number, line in lines.items():
-            where = f"{entries[name]}, line {line}"
-            if number not in row_of:
-                raise ValueError(f"{where}: there is no picture {number} in {PICTURE_FOLDER}/")
-            if listed_in.setdefault(number, name) != name:
-                raise ValueError(f"{where}: picture {number} is also in {listed_in[number]}")
-        splits[split] = [row_of[number] for number in lines]
-    rest = [row for number, row in row_of.items() if number not in listed_in]
-    splits.setdefault("test" if "reference" in splits else "reference", rest)
-    reference, validation, test = (torch.tensor(splits.get(split, [])).long() for split in INDEX_FILES)
-    return reference, validation, test
 
 
 def _checked_spectra(paths: list[Path]) -> PictureSpectra:

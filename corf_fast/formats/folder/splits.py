@@ -1,13 +1,47 @@
-"""Index files: the numbers of the pictures in one split."""
+"""Index files: the numbers of the pictures in each split."""
 
 import re
 from pathlib import Path
 
+import torch
+from torch import Tensor
+
 from corf_fast.formats import limits
+from corf_fast.formats.folder.pictures import Pictures
 from corf_fast.formats.text.decoding import read_text
 from corf_fast.formats.text.tables import parse_table
+from corf_fast.scene import SPLITS
 
 _TOKEN = re.compile(r"""[^\s,;|"'\[\]]+""")
+
+
+def read_splits(
+    files: dict[str, Path], pictures: Pictures, notes: list[str]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows of the references, the validation and the test, from those of their files that exist."""
+    listed = {split: read_index(path, pictures.prefix) for split, path in files.items()}
+    if listed.get("reference") == {}:
+        raise ValueError(f"{files['reference']} is empty; list the references in it, or remove it")
+    row_of = {number: row for row, number in enumerate(pictures.paths)}
+    numbers = {number for lines in listed.values() for number in lines}
+    if 0 in numbers and 0 not in row_of and max(numbers) < len(row_of):
+        notes.append(
+            f"The index files count from 0 and the pictures from {min(row_of)}, so 0 is the first picture."
+        )
+        row_of = {row: row for row in row_of.values()}
+    listed_in: dict[int, Path] = {}
+    for split, lines in listed.items():
+        for number, line in lines.items():
+            where = f"{files[split]}, line {line}"
+            if number not in row_of:
+                raise ValueError(f"{where}: there is no picture {number}")
+            if listed_in.setdefault(number, files[split]) != files[split]:
+                raise ValueError(f"{where}: picture {number} is also in {listed_in[number].name}")
+    splits = {split: [row_of[number] for number in lines] for split, lines in listed.items()}
+    rest = [row for number, row in row_of.items() if number not in listed_in]
+    splits.setdefault("test" if "reference" in splits else "reference", rest)
+    reference, validation, test = (torch.tensor(splits.get(split, [])).long() for split in SPLITS)
+    return reference, validation, test
 
 
 def read_index(path: Path, prefix: str = "") -> dict[int, int]:

@@ -9,10 +9,17 @@ import torch
 from corf_fast import atomic
 from corf_fast.formats.folder.gateway import gateway_text
 from corf_fast.formats.folder.pictures import write_picture
-from corf_fast.formats.folder.reader import GATEWAY_FILE, INDEX_FILES, PICTURE_FOLDER, POSITIONS_FILE
+from corf_fast.formats.folder.reader import (
+    CHANNELS_FILE,
+    GATEWAY_FILE,
+    INDEX_FILES,
+    PICTURE_FOLDER,
+    POSITIONS_FILE,
+)
+from corf_fast.formats.stored.scene_file import write_scene_file
 from corf_fast.progress import progress_in_batches
 from corf_fast.scene import Scene
-from corf_fast.scene.spectra import batch_size
+from corf_fast.scene.spectra import ChannelSpectra, batch_size
 
 
 def write_folder(scene: Scene, folder: Path, bits: int) -> None:
@@ -32,6 +39,8 @@ def write_folder(scene: Scene, folder: Path, bits: int) -> None:
                 members = getattr(scene, split).tolist()
                 if members or split == "test":  # Left out, it would be every row that is not listed.
                     (staged / name).write_text("".join(f"{_stem(row)}\n" for row in members))
+        if scene.provenance and isinstance(scene.spectra, ChannelSpectra):
+            write_scene_file(scene, staged / CHANNELS_FILE)
         (staged / PICTURE_FOLDER).mkdir()
 
         def write(row: int, spectrum: np.ndarray) -> None:

@@ -3,27 +3,22 @@
 import errno
 import math
 import shutil
-import struct
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from corf_fast import atomic
-from corf_fast.formats import limits
-from corf_fast.formats.errors import check_version, damaged
+from corf_fast.formats.arrays import open_arrays
+from corf_fast.formats.errors import FileError, check_version, damaged
 from corf_fast.progress import progress_in_batches
 from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene.spectra import batch_size
 
 VERSION = 1
-_MAX_AXIS_BYTES = 8 * limits.MAX_PIXELS + 2**10
-_LOCAL_HEADER_BYTES = 30
 
 
 def write_predictions(
@@ -64,34 +59,12 @@ def write_predictions(
 
 def read_prediction(path: Path, row: int) -> tuple[Tensor, AngularGrid]:
     """One spectrum [H, W] of a file from `write_predictions`, and its grid."""
-    with damaged(path, "a file from `corf-fast synthesize`"), zipfile.ZipFile(path) as archive:
-        check_version(path, "predictions", _small_array(archive, "format_version").item(), VERSION)
-        grid = AngularGrid(_small_array(archive, "elevation_deg"), _small_array(archive, "azimuth_deg"))
-        with _stored_member(path, archive.getinfo("spectra.npy")) as stream:
-            np.lib.format.read_magic(stream)
-            shape, transposed, dtype = np.lib.format.read_array_header_1_0(stream)
-            if shape[1:] != grid.shape or transposed or dtype != "<f4":
-                raise ValueError
-            if 0 <= row < shape[0]:
-                size = 4 * math.prod(grid.shape)
-                stream.seek(row * size, 1)
-                return torch.tensor(np.frombuffer(stream.read(size), dtype).reshape(grid.shape)), grid
-    raise ValueError(f"{path} holds {shape[0]} spectra, so there is no number {row + 1}")
-
-
-@contextmanager
-def _stored_member(path: Path, member: zipfile.ZipInfo) -> Iterator[BinaryIO]:
-    """The file at an uncompressed member's first byte. Seeking through `zipfile` reads all that it passes."""
-    with path.open("rb") as file:
-        file.seek(member.header_offset + _LOCAL_HEADER_BYTES - 4)
-        name_and_extra = struct.unpack("<HH", file.read(4))
-        file.seek(sum(name_and_extra), 1)
-        yield file
-
-
-def _small_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    member = archive.getinfo(f"{name}.npy")
-    if member.file_size > _MAX_AXIS_BYTES:
-        raise ValueError
-    with archive.open(member) as stream:
-        return np.lib.format.read_array(stream, allow_pickle=False)
+    with open_arrays(path) as variables, damaged(path, "a file from `corf-fast synthesize`"):
+        arrays = variables.arrays
+        check_version(path, "predictions", arrays["format_version"].whole(path).item(), VERSION)
+        grid = AngularGrid(arrays["elevation_deg"].whole(path), arrays["azimuth_deg"].whole(path))
+        count = arrays["spectra"].shape[0]
+        if not 0 <= row < count:
+            raise FileError(f"{path} holds {count} spectra, so there is no number {row + 1}")
+        spectrum = arrays["spectra"].read((slice(row, row + 1), slice(None), slice(None)))
+        return torch.tensor(spectrum.reshape(grid.shape)), grid

@@ -1,6 +1,7 @@
 """A scene in one file, which stores channels and not pictures."""
 
 from collections.abc import Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ import torch
 from corf_fast import atomic
 from corf_fast.formats import SCENE_SUFFIX, limits
 from corf_fast.formats.errors import damaged
+from corf_fast.formats.provenance import Provenance
 from corf_fast.formats.stored.tensor_file import read_tensors, write_tensors
 from corf_fast.rendering.arguments import as_tensor
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene import SPLITS, Pose, Scene
 from corf_fast.scene.spectra import ChannelSpectra
 
-VERSION = 1
+VERSION = 2  # Version 1 has no provenance.
 _KIND = "scene"
 _EXTRA = "extra."
 
@@ -60,6 +62,7 @@ def write_scene_file(
         "phase_only": spectra.phase_only,
         "phase_bits": phase_bits,
         "room_size": scene.room_size,
+        "provenance": scene.provenance and asdict(scene.provenance),
         "attributes": dict(attributes or {}),
     }
     stored = {name: as_tensor(name, np.asarray(value)) for name, value in tensors.items()}
@@ -80,7 +83,7 @@ def read_scene_file(path: atomic.PathLike) -> Scene:
             channels = torch.polar(torch.ones_like(angles), angles)
         millimetres = tensors.get("positions_mm")
         splits: dict[str, Any] = {split: tensors[split].long() for split in SPLITS}
-        return Scene.from_channels(
+        scene = Scene.from_channels(
             channels,
             tensors.get("positions") if millimetres is None else millimetres.double() / 1000,
             Pose(tensors["receiver_position"], tensors["receiver_rotation"]),
@@ -91,6 +94,11 @@ def read_scene_file(path: atomic.PathLike) -> Scene:
             name=str(header["name"]),
             **splits,
         )
+        if not header.get("provenance"):
+            return scene
+        provenance = Provenance().updated(header["provenance"])
+        provenance.check_elements(len(scene.array))
+        return replace(scene, provenance=provenance)
 
 
 def read_extras(path: atomic.PathLike) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

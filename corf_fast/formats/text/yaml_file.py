@@ -40,7 +40,8 @@ def _plain(node: yaml.Node, keys: Keys, lines: dict[Keys, int]) -> Any:
         return node.value.strip()
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item, (*keys, place), lines) for place, item in enumerate(node.value)]
-    inherited, own = {}, {}
+    inherited: dict[str, Any] = {}
+    own: dict[str, Any] = {}
     for key, item in node.value:
         text = key.value if isinstance(key, yaml.ScalarNode) else ""
         name = "_".join(words(text)) or text
@@ -108,7 +109,7 @@ def _check_limits(path: Path, text: str) -> None:
             size, depth = anchored[event.anchor]
             nodes, aliases, deepest = nodes + size, aliases + 1, max(deepest, len(open_nodes) + depth)
         for what, count, limit in (
-            ("levels of nesting", deepest, limits.MAX_YAML_DEPTH),
+            ("levels of nesting", deepest, limits.MAX_NESTING),
             ("aliases", aliases, limits.MAX_YAML_ALIASES),
             ("values, with aliases expanded", nodes, limits.MAX_YAML_NODES),
         ):

@@ -1,5 +1,6 @@
 """`convert`, `inspect`, `export` and `plot spectrum`, which need no model."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -56,3 +57,25 @@ def test_plot_a_spectrum_of_a_scene_or_a_picture(run_cli, lab_folder):
     run_cli("plot", "spectrum", "lab/spectrum/00003.png", "--out", "b.svg")
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
     assert "<svg" in Path("b.svg").read_text()
+
+
+@pytest.mark.parametrize("out", ["room", "room.corf"])
+def test_a_remedy_replaces_the_options_that_made_the_scene(run_cli, lab, out):
+    cables = np.exp(1j * np.random.default_rng(0).uniform(0, 6, 16))
+    np.save("h.npy", lab.spectra.channels.numpy().conj() * cables)
+    np.save("p.npy", lab.positions.numpy())
+    np.savetxt("cables.csv", np.arange(16) * 20.0)
+    command = "convert h.npy --positions p.npy --receiver 0.4,0.7,2.2 --look-at 3,3,1 --sign plus"
+    command += f" --element-order serpentine --cable-phases cables.csv --out {out}"
+
+    def findings(scene):
+        run_cli("inspect", scene, "--no-picture", "--json", "found.json", "--overwrite")
+        return json.loads(Path("found.json").read_text())
+
+    run_cli(*command.split())
+    before = findings(out)
+    run_cli(*command.split(), *before["remedies"][0]["options"], "--out", "mended.corf")
+    after = findings("mended.corf")
+    assert (after["remedies"], after["doubts"]) == ([], [])
+    assert after["peak_error_deg"] < 4 < 30 < before["peak_error_deg"]
+    assert "already exists" in run_cli("inspect", out, "--no-picture", "--json", "found.json", fails=True)

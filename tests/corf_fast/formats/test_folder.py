@@ -190,3 +190,14 @@ def test_a_folder_of_format_1_still_opens():
 def test_a_folder_with_files_is_never_replaced(lab, lab_folder):
     with pytest.raises(FileExistsError, match="not an empty folder"):
         save_scene(lab, lab_folder, overwrite=True)
+
+
+def test_index_files_that_count_from_zero(lab_folder):
+    (lab_folder / "train_index.txt").write_text("0\n5\n23\n")
+    (lab_folder / "test_index.txt").write_text("1\n2\n")
+    scene = load_scene(lab_folder)
+    assert (scene.reference.tolist(), scene.test.tolist()) == ([0, 5, 23], [1, 2])
+    assert "count from 0" in scene.notes[0]
+    (lab_folder / "test_index.txt").write_text("24\n")
+    with pytest.raises(ValueError, match="line 1: there is no picture 0"):
+        load_scene(lab_folder)

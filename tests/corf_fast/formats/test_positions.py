@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from corf_fast.formats import limits
-from corf_fast.formats.positions import read_positions
+from corf_fast.formats.positions import read_elements, read_positions
 
 EXPECTED = [[1.5, -2.25, 0.5], [3.0, 4.5, 1.25]]
 seeded = settings(
@@ -175,3 +175,17 @@ def test_limits(read, tmp_path):
         read_positions(tmp_path)
     with pytest.raises(FileNotFoundError, match=r"absent\.csv"):
         read_positions(tmp_path / "absent.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("x,y\n0.1,0.2\n0.3,0.4\n", [[0.1, 0.2, 0], [0.3, 0.4, 0]]),
+        ("0.1 0.2\n0.3 0.4\n", [[0.1, 0.2, 0], [0.3, 0.4, 0]]),
+        ("id;z (mm);y (mm)\n1;10;20\n2;30;40\n", [[0, 0.02, 0.01], [0, 0.04, 0.03]]),
+        ("x\n0.1\n0.3\n", [[0.1, 0, 0], [0.3, 0, 0]]),
+    ],
+)
+def test_an_element_table_may_leave_axes_out(tmp_path, text, expected):
+    (tmp_path / "e.csv").write_text(text)
+    np.testing.assert_allclose(read_elements(tmp_path / "e.csv"), expected)

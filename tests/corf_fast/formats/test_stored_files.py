@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from corf_fast import load_scene
+from corf_fast import load_scene, make_scene
 from corf_fast.formats import save_scene
 from corf_fast.formats.stored.predictions import read_prediction, write_predictions
 from corf_fast.formats.stored.scene_file import read_extras, write_scene_file
@@ -27,6 +27,15 @@ def test_a_scene_file_keeps_everything(lab, tmp_path):
     assert (scene.name, scene.test.tolist()) == ("lab", lab.test.tolist())
     with pytest.raises(FileExistsError):
         save_scene(lab, tmp_path / "lab.corf")
+
+
+def test_a_scene_file_keeps_how_it_was_converted(lab, tmp_path):
+    options = {"element_order": "reversed", "cable_phases": range(16), "position_unit": "cm", "sign": "plus"}
+    scene = make_scene(lab.spectra.channels, lab.positions * 100, lab.receiver, **options)
+    save_scene(scene, tmp_path / "lab.corf")
+    assert load_scene(tmp_path / "lab.corf").provenance == scene.provenance
+    assert read_tensors(tmp_path / "lab.corf", "scene", 2)[0]["version"] == 2
+    assert load_scene(DATA / "scene-1.corf").provenance is None
 
 
 def test_phases_in_a_byte_and_extras(lab, tmp_path):

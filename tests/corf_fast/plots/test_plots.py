@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pytest
 import torch
@@ -53,3 +55,18 @@ def test_the_beam_map_has_x_across_and_y_up(lab):
     np.testing.assert_allclose([picture[0, -1], picture[-1, 0]], colours)
     left, right, _, _ = doubt_axes.images[0].get_extent()
     np.testing.assert_allclose(doubt_axes.images[0].get_array()[3, [0, -1]], [left, right], atol=0.1)
+
+
+@pytest.mark.parametrize("polar", [False, True])
+def test_one_row_is_a_curve(polar):
+    grid, row = AngularGrid([0], range(0, 360, 10)), torch.rand(1, 36)
+    (axes,) = plot_spectrum(row, grid, polar=polar).axes
+    assert axes.lines[0].get_ydata()[:36].tolist() == row[0].tolist()
+    assert all(axes.lines for axes in plot_comparison(row, row / 2, row / 9, grid, polar=polar).axes)
+
+
+def test_characters_that_no_font_has_give_one_warning(recwarn):
+    figure = plot_spectrum(torch.rand(90, 360), title="Büro \U000fffe0\U000fffe1\udcfc")
+    figure.savefig(io.BytesIO())
+    assert figure.axes[0].get_title() == "Büro ???"
+    assert ["no installed font" in str(warning.message) for warning in recwarn] == [True]

@@ -1,4 +1,4 @@
-"""Which row of the position table belongs to which numbered picture, or to which row of samples."""
+"""Which row of the position table belongs to which numbered picture."""
 
 from corf_fast.formats.positions import Positions
 
@@ -26,19 +26,6 @@ def pair_rows(numbers: list[int], positions: Positions) -> list[int]:
         f"{positions.path} has {count} positions, but there are {len(numbers)} pictures, "
         f"numbered {numbers[0]} to {numbers[-1]}"
     )
-
-
-def pair_samples(labels: list[int] | None, positions: Positions) -> list[int] | None:
-    """The table's row for each row of samples, where both files have an index column that sets the order."""
-    own = positions.labels
-    if labels is None or own is None or labels == own:
-        return None
-    row_of = {label: row for row, label in enumerate(own)}
-    if len(row_of) == len(own) and row_of.keys() == {*labels}:
-        return [row_of[label] for label in labels]
-    if own != sorted(own):
-        raise ValueError(f"{positions.path}: its index column is out of order and differs from the samples'")
-    return None
 
 
 def _pair_by_label(numbers: list[int], labels: list[int]) -> list[int] | None:
