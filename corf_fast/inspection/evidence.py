@@ -99,6 +99,8 @@ class Survey:
 
     def evidence(self, found: np.ndarray) -> np.ndarray:
         """In nats [...], from the shares [..., n] of the power that the direct paths' beams collect."""
+        # Chance gives N elements a share of 1/N. Shift it to what it gives the independent ones.
+        found = 1 - (1 - found) * (1 - 1 / self.freedom) / (1 - 1 / max(len(self.elements), 2))
         ratios = (1 - _DIRECT_SHARES) / (1 - _DIRECT_SHARES * found.clip(max=1)[..., None]) ** self.freedom
         each = np.log(_BLOCKED + (1 - _BLOCKED) * ratios).mean(-2).max(-1)
         return each * min(found.shape[-1], _INDEPENDENT_ROWS)

@@ -58,6 +58,11 @@ class _Fit:
     main_lobe: float
     share: float
 
+    @property
+    def is_real(self) -> bool:
+        """Sound furnished rooms reach this in all but a few draws in a hundred."""
+        return self.main_lobe >= 0.45 and self.peak_error_deg < 25
+
     def clearly_beats(self, other: "_Fit") -> bool:
         """By more than refitting sound data gains. One inverted feed costs power, and moves no peak."""
         return (
@@ -87,7 +92,7 @@ def find_remedies(scene: Scene) -> list[Remedy]:
         if len(remedies) == _MAX_OFFERED or any(slips <= {*meaning} for slips in offered):
             continue
         after = _fit(scene, survey, wiring, placement)
-        if after.main_lobe >= 0.5 and (after.clearly_beats(before) or (odd and placement.scale != 1)):
+        if after.is_real and (after.clearly_beats(before) or (odd and placement.scale != 1)):
             offered.append({*meaning})
             options = _options(scene, provenance, stated, wiring, placement)
             remedies.append(Remedy(", and ".join(meaning), options, after.peak_error_deg))
