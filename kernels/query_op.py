@@ -1,11 +1,15 @@
-"""Two steps of a field's query, fused for the CPU. They have no gradient, and the field does them in torch
-wherever `fusable` says no."""
+"""The steps of a field's query, fused for the CPU.
+
+One query is some 200 torch operations on a few numbers each, which together cost forty renders. Each class
+here stands in for one torch function of `corf_fast.field`, which is its specification, and which runs
+wherever `fusable` says no. The kernels trust their sizes, so every tensor passes through `_checked`.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, complex64, float32, float64, get_num_threads, int64
 
 from corf_fast.kernels import backends
 from corf_fast.kernels.operators import watched
@@ -13,8 +17,10 @@ from corf_fast.kernels.operators import watched
 if backends.HAS_CPU:
     from corf_fast.kernels.cpu import native
 
+_MOST_NEIGHBOURS = 32  # `Kriging::kMost`.
 
-def fusable(tensor: Tensor, backend: str) -> bool:
+
+def fusable(tensor: Tensor, backend: str = "auto") -> bool:
     """Whether the C++ kernels may read this tensor, with no record for autograd or a transform."""
     return (
         backend in ("auto", "cpu")
@@ -25,8 +31,22 @@ def fusable(tensor: Tensor, backend: str) -> bool:
     )
 
 
+def _checked(tensor: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
+    """The tensor as a kernel may read it. A damaged file can give it any shape."""
+    if tensor.shape != shape or not tensor.is_cpu:
+        raise ValueError(f"the field's tensors do not fit together: {list(tensor.shape)} for {list(shape)}")
+    if tensor.dtype is dtype and tensor.is_contiguous():
+        return tensor
+    return tensor.to(dtype).contiguous()
+
+
+def _offsets(offsets: Tensor) -> tuple[int, Tensor]:
+    count = offsets.shape[0]
+    return count, _checked(offsets, float64, count, 3)
+
+
 class QueryRoom(NamedTuple):
-    """The struct of that name in `cpu/api.hpp`."""
+    """The struct of that name in `cpu/field/jobs.hpp`."""
 
     rotation: Tensor
     level: Tensor
@@ -40,7 +60,7 @@ class QueryRoom(NamedTuple):
 
 
 class FusedQuery:
-    """From offsets to the anchors' powers and the direct path's covariance, in one call.
+    """`Anchors.forward`, with the direct path as a covariance.
 
     Args:
         octaves: of the queries' embedding.
@@ -57,54 +77,184 @@ class FusedQuery:
         head: Sequence[Tensor],
         elements: Tensor,
     ) -> None:
-        widths = [13 + 10 * octaves, *(len(bias) for bias in layers[1::2])]
-        count, width, size = len(head[0]), widths[-1], len(elements)
-        shapes = [shape for pair in zip(widths[1:], widths, strict=False) for shape in (pair, pair[:1])]
-        numbers = torch.cat([torch.as_tensor(part, dtype=torch.float64).flatten() for part in room])
-        # The kernel trusts these sizes, and they may come from a damaged file.
-        wanted = [*shapes, (count, width), (count, 2, width), (count, 2), (33,)]
-        if [tensor.shape for tensor in (*layers, *head, numbers)] != wanted or not layers:
-            raise ValueError("the query network's tensors do not fit together")
-        weights = torch.cat([layer.t().flatten() for layer in layers]).float()
-        half_waves = (2 * elements).double().T.contiguous()
-        self._query = numbers, torch.tensor(widths), weights, half_waves
-        self._head = tuple(tensor.float().contiguous() for tensor in head)
-        self._sizes = count, width, size
-        self._query_fields = (octaves, len(widths) - 1, size, *(tensor.data_ptr() for tensor in self._query))
-        self._head_fields = tuple(tensor.data_ptr() for tensor in self._head)
+        widths, weights = [13 + 10 * octaves], []
+        for weight, bias in zip(layers[::2], layers[1::2], strict=True):
+            weights += [
+                _checked(weight.T, float32, widths[-1], len(bias)),
+                _checked(bias, float32, len(bias)),
+            ]
+            widths.append(len(bias))
+        self._sizes = count, width, size = len(head[0]), widths[-1], len(elements)
+        shapes = (count, width), (count, 2, width), (count, 2)
+        self._head = [_checked(part, float32, *shape) for part, shape in zip(head, shapes, strict=True)]
+        numbers = torch.cat([torch.as_tensor(part, dtype=float64).flatten() for part in room])
+        self._tables = (
+            *(octaves, len(widths) - 1, size, _checked(numbers, float64, 33), torch.tensor(widths)),
+            *(torch.cat([part.flatten() for part in weights]), _checked(2 * elements.T, float64, 3, size)),
+        )
 
     def __call__(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """float64 [Q, 3], from the receiver along the world's axes -> [Q, K] and complex64 [Q, N, N]."""
-        (count, width, size), queries, like = self._sizes, offsets.shape[0], self._head[0]
-        offsets, threads = offsets.contiguous(), torch.get_num_threads()
-        terms, powers = like.new_empty((queries, width)), native.empty(like, (queries, count))
-        direct = like.new_empty((queries, size, size), dtype=torch.complex64)
+        """[Q, 3], from the receiver along the world's axes -> powers [Q, K] and complex64 [Q, N, N]."""
+        (count, width, size), (anchor_terms, weights, bias) = self._sizes, self._head
+        queries, threads = offsets.shape[0], get_num_threads()
+        terms, powers = bias.new_empty((queries, width)), native.empty(bias, (queries, count))
+        direct = bias.new_empty((queries, size, size), dtype=complex64)
+        native.query(threads, *self._tables, *_offsets(offsets), terms, direct)
         if queries:
-            anchor_terms, weights, bias = self._head_fields
-            native.query_forward(
-                threads, queries, *self._query_fields, offsets.data_ptr(), terms.data_ptr(), direct.data_ptr()
-            )
-            native.head_forward(
-                threads,
-                False,
-                count,
-                queries,
-                width,
-                anchor_terms,
-                terms.data_ptr(),
-                weights,
-                bias,
-                powers.data_ptr(),
-            )
+            addresses = map(Tensor.data_ptr, (anchor_terms, terms, weights, bias, powers))
+            native.head_forward(threads, False, count, queries, width, *addresses)
         return powers, direct
 
 
-def span_ends(spectra: Tensor, floors: Tensor | None, low_slope: float, high_slope: float) -> None:
-    """Overwrite contiguous float32 spectra [Q, H, W], with floors [Q], by their `span_unit_range`."""
-    batch, height, width = spectra.shape
-    if floors is not None:
-        floors = floors.float().expand(batch).contiguous()
-    address = 0 if floors is None else floors.data_ptr()
+class FusedNearness:
+    """`SmoothField.nearness`, for its origin [3], metric [3, 3] and centres [J, 3]."""
+
+    def __init__(self, origin: Tensor, metric: Tensor, centres: Tensor, tip: float) -> None:
+        self._count, self._like = len(centres), _checked(origin, float32, 3)
+        tables = _checked(metric, float32, 3, 3), _checked(centres.T, float32, 3, self._count)
+        self._tables = self._count, self._like, *tables, float(tip)
+
+    def __call__(self, offsets: Tensor) -> Tensor:
+        """[Q, 3] -> [Q, J]."""
+        nearness = native.empty(self._like, (offsets.shape[0], self._count))
+        native.nearness(get_num_threads(), *self._tables, *_offsets(offsets), nearness)
+        return nearness
+
+
+class FusedPaths:
+    """`ImagePaths.second_moment`, for its places [K, 3], elements [K, 3, N] and element gains [N].
+
+    Args:
+        lengths: the wavelength and the least length of a path in metres, and the least scattered share.
+    """
+
+    def __init__(
+        self,
+        places: Tensor,
+        elements: Tensor,
+        gains: Tensor,
+        lengths: Sequence[float],
+        curved: bool,
+        phase_only: bool,
+    ) -> None:
+        self._sizes = count, size = len(places), len(gains)
+        tables = (
+            _checked(places, float32, count, 3),
+            _checked(elements, float32, count, 3, size),
+            _checked(gains.resolve_conj(), complex64, size),
+        )
+        self._tables = count, size, *tables, *map(float, lengths), bool(curved), bool(phase_only)
+
+    def __call__(self, offsets: Tensor, gains: Tensor, share: float | None) -> tuple[Tensor | None, Tensor]:
+        """[Q, 3] and [Q, 3 K + 1] -> complex64 [Q, N, N], or None without a `share`, and [Q]."""
+        (count, size), queries = self._sizes, offsets.shape[0]
+        gains = _checked(gains, float32, queries, 3 * count + 1)
+        moments = None if share is None else gains.new_empty((queries, size, size), dtype=complex64)
+        scatter, given = gains.new_empty(queries), (*_offsets(offsets), gains, float(share or 0))
+        native.image_paths(get_num_threads(), *self._tables, *given, moments, scatter)
+        return moments, scatter
+
+
+class FusedSketch:
+    """`Sketch.picture` and `Sketch.to_covariance`, for its tables and shares [C].
+
+    Args:
+        limits: the least power, the least squared misfit that a floor is read from, and the highest floor.
+    """
+
+    def __init__(
+        self,
+        terms: Tensor,
+        inverse: Tensor,
+        shares: Tensor,
+        entries: Tensor,
+        factors: Tensor,
+        limits: Sequence[float],
+    ) -> None:
+        self._sizes = count, cells, size = *terms.shape, round((len(entries) / 2) ** 0.5)
+        if not cells or not 0 <= entries.min() <= entries.max() < count:
+            raise ValueError("the sketch's tensors do not fit together")
+        reals = 2 * size**2
+        self._tables = (
+            *(count, cells, reals, _checked(terms, float32, count, cells)),
+            *(_checked(inverse, float32, cells, count), _checked(shares, float32, cells)),
+            *(_checked(entries, int64, reals), _checked(factors, float32, reals), factors.sign().float()),
+            *map(float, limits),
+        )
+
+    def picture(self, covariance: Tensor, weights: Tensor | None, headroom: Tensor | None) -> Tensor:
+        """complex [Q, N, N], [Q, T] and [Q] -> [Q, C]."""
+        (count, cells, size), queries = self._sizes, covariance.shape[0]
+        covariance = _checked(covariance.resolve_conj(), complex64, queries, size, size)
+        weights = None if weights is None else _checked(weights, float32, queries, count)
+        headroom = None if headroom is None else _checked(headroom, float32, queries)
+        values = covariance.new_empty((queries, cells), dtype=float32)
+        native.sketch_picture(
+            get_num_threads(), *self._tables, queries, covariance, weights, headroom, values
+        )
+        return values
+
+    def to_covariance(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """[Q, C] -> complex64 [Q, N, N] and [Q]."""
+        (_, cells, size), queries = self._sizes, values.shape[0]
+        values = _checked(values, float32, queries, cells)
+        covariance, floors = (
+            values.new_empty((queries, size, size), dtype=complex64),
+            values.new_empty(queries),
+        )
+        native.sketch_covariance(get_num_threads(), *self._tables, queries, values, covariance, floors)
+        return covariance, floors
+
+
+class FusedKriging:
+    """`Kriging.neighbours` and `Kriging.weights`, for its points [M, 3] and samples [M, C].
+
+    Args:
+        landmarks, others: the points' rows, in two parts.
+        nearest: how many of the others are a query's neighbours.
+        process: the metric [3, 3] and the three parts' shares [3].
+        numbers: the noise, the middle scale, the points' width, the samples' variance, and the noise of an
+            unlike neighbour.
+    """
+
+    def __init__(
+        self,
+        points: Tensor,
+        samples: Tensor,
+        landmarks: Tensor,
+        others: Tensor,
+        nearest: int,
+        process: Sequence[Tensor],
+        numbers: Sequence[float],
+    ) -> None:
+        (count, cells), order = samples.shape, torch.cat([landmarks, others])
+        self._like, self._neighbours = _checked(samples, float32, count, cells), len(landmarks) + nearest
+        if not 0 < nearest <= len(others) or self._neighbours > _MOST_NEIGHBOURS:
+            raise ValueError(f"a query cannot have {self._neighbours} neighbours among {count} references")
+        self._tables = (
+            *(count, cells, len(landmarks), nearest, _checked(points, float64, count, 3)),
+            *(_checked(process[0], float64, 3, 3), _checked(process[1], float64, 3)),
+            *(_checked(order, int64, count), self._like, *map(float, numbers)),
+        )
+
+    def __call__(self, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """[Q, 3] -> the rows [Q, k], their weights, the variance left [Q] and the samples' sum [Q, C]."""
+        like, queries = self._like, offsets.shape[0]
+        shape = queries, self._neighbours
+        results = (
+            *(like.new_empty(shape, dtype=int64), like.new_empty(shape)),
+            *(like.new_empty(queries), like.new_empty((queries, like.shape[1]))),
+        )
+        native.kriging(get_num_threads(), *self._tables, *_offsets(offsets), *results)
+        return results
+
+
+def span_ends(spectra: Tensor, floors: Tensor | None, low_slope: float, high_slope: float) -> Tensor:
+    """`span_unit_range` of spectra [Q, ...] with floors [Q]. It may overwrite them."""
+    batch, cells = spectra.shape[0], spectra.shape[1:].numel()
+    spectra = _checked(spectra, float32, *spectra.shape)
+    floors = None if floors is None else _checked(floors, float32, batch)
     native.span_ends(
-        torch.get_num_threads(), batch, height * width, low_slope, high_slope, address, spectra.data_ptr()
+        get_num_threads(), batch, cells, float(low_slope), float(high_slope), floors, spectra
     )
+    return spectra

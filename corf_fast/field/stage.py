@@ -59,6 +59,11 @@ class Stage(nn.Module):
         """The dataclass's attributes by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    @property
+    def being_fitted(self) -> bool:
+        """Whether one of its tensors takes a gradient."""
+        return any(tensor.requires_grad for tensor in self.buffers())
+
     def to(self, device: torch.device | str) -> Self:  # type: ignore[override]
         """A copy on this device that shares no memory, and no gradient, with this one."""
         target = torch.device(device)
@@ -82,7 +87,7 @@ class derived(Generic[_Value]):
     def __get__(self, stage: Any, owner: type | None = None) -> _Value:
         if stage is None:
             return self  # type: ignore[return-value]
-        if torch.compiler.is_compiling() or any(tensor.requires_grad for tensor in stage.buffers()):
+        if torch.compiler.is_compiling() or stage.being_fitted:
             return self._compute(stage)
         # What is kept must outlive the mode or the transform that the first call happened to run under.
         with torch.inference_mode(False), torch._C._DisableFuncTorch(), torch._C._DisableAutocast():

@@ -3,11 +3,10 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstdint>
+
+#include "field/jobs.hpp"
 
 namespace corf {
-
-using Index = std::int64_t;
 
 // The start of a row of `RenderResult.state`.
 struct Level {
@@ -93,34 +92,6 @@ struct HeadGradients {
     void *anchor_terms, *query_terms, *weights, *bias;
 };
 
-// What a query's embedding and its direct path take from the room. Matrices multiply row vectors.
-struct QueryRoom {
-    double rotation[9];        // From the world's axes to the array's.
-    double level[9], view[9];  // From the array's axes to the `Frame`'s two sets.
-    double scale, direct_power;
-    double most_reach, typical_range, most_log_range, most_height;  // Where the features saturate.
-};
-
-struct QueryJob {
-    int threads;
-    Index queries, octaves, layers, elements;
-    const QueryRoom* room;
-    const Index* widths;       // [layers + 1]
-    const float* weights;      // For each layer [inputs + 1, outputs], with the bias last.
-    const double* half_waves;  // [3, elements]: the elements' positions in half wavelengths.
-    const double* offsets;     // [queries, 3]
-    float* terms;              // [queries, the last width]
-    float* direct;             // [queries, elements, elements, 2]
-};
-
-struct EndsJob {
-    int threads;
-    Index batch, cells;
-    double low_slope, high_slope;
-    const float* floors;  // [batch], or null.
-    float* spectra;       // [batch, cells]
-};
-
 // `kernels.cpp` is compiled once for each instruction set, and each copy defines one of these.
 struct Kernels {
     void (*render_forward)(const RenderJob&);
@@ -129,8 +100,7 @@ struct Kernels {
     void (*score)(const ScoreJob&);
     void (*head_forward)(const HeadJob&, void* powers);
     void (*head_backward)(const HeadJob&, const HeadGradients&);
-    void (*query_forward)(const QueryJob&);
-    void (*span_ends)(const EndsJob&);
+    FieldKernels field;
 };
 
 namespace portable {

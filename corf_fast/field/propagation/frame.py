@@ -96,7 +96,7 @@ class Frame(Stage):
     def embed(self, points: Tensor, octaves: int) -> Tensor:
         """Bearing, range and height of points [n, 3] in metres in the array's frame: [n, features].
 
-        `kernels/cpu/head/query.hpp` repeats this.
+        `kernels/cpu/field/query.hpp` repeats this.
         """
         ranges = points.norm(dim=1, keepdim=True)
         directions = normalize(points, dim=1)

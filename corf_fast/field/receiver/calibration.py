@@ -24,7 +24,7 @@ _BASIS = 1 + 2 * (_AZIMUTH_HARMONICS + _ELEVATION_HARMONICS)
 # An element's log gain, phase and shift, then its log amplitude and its phase over the angular basis.
 _ELEMENT_LAYOUT = [1, 1, 2, _BASIS, _BASIS]
 ELEMENT_PARAMETERS = sum(_ELEMENT_LAYOUT)
-# In nepers, 26 and 35 dB: beyond any working element, and only there to keep a fit finite.
+# In nepers, 26 and 35 dB: beyond any working element. They keep a fit finite.
 _MAX_LOG_GAIN = 3.0
 _MAX_LOG_PATTERN = 4.0
 

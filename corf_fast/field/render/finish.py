@@ -29,10 +29,8 @@ def span_unit_range(spectra: Tensor, floors: Tensor | None, backend: Backend = "
     would undo the averaging; this keeps the cells' order and moves only those near each end.
     The given spectra may be overwritten.
     """
-    plain = spectra.dtype is torch.float32 and spectra.is_contiguous() and fusable(spectra, backend)
-    if plain and (floors is None or fusable(floors, backend)):
-        span_ends(spectra, floors, _LOW_SLOPE, _HIGH_SLOPE)
-        return spectra
+    if spectra.dtype is torch.float32 and fusable(spectra, backend) and (floors is None or fusable(floors)):
+        return span_ends(spectra, floors, _LOW_SLOPE, _HIGH_SLOPE)
     values = spectra.flatten(1)
     values = (values if floors is None else values - floors[:, None]).clamp_min(0)
     values = values / values.amax(1, keepdim=True).clamp_min(1)

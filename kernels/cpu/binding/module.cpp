@@ -3,6 +3,7 @@
 #include <pybind11/pybind11.h>
 
 #include <atomic>
+#include <cstring>
 #include <string>
 #include <utility>
 #include <vector>
@@ -48,7 +49,6 @@ class Arguments {
 
     Index number() { return checked(PyLong_AsLongLong(next())); }
     bool flag() { return number() != 0; }
-    double real() { return checked(PyFloat_AsDouble(next())); }
     int threads() { return usable_threads(number()); }
     template <class T = void> T* address() {
         return reinterpret_cast<T*>(static_cast<std::intptr_t>(number()));
@@ -108,6 +108,30 @@ py::list render_backward(py::handle job, py::handle result, py::handle grad_spec
     return gradients;
 }
 
+// One of `FieldKernels`. It takes its job's members in order: an int, a float, a tensor, or None for null.
+template <class Job>
+void define(py::module_& module, const char* name, void (*FieldKernels::*kernel)(const Job&)) {
+    module.def(name, [kernel, data_ptr = py::str("data_ptr").release()](const py::args& values) {
+        Index words[sizeof(Job) / sizeof(Index)];
+        if (values.size() != std::size(words)) throw py::type_error("wrong number of arguments");
+        for (std::size_t i = 0; i < std::size(words); ++i) {
+            const py::handle value = PyTuple_GET_ITEM(values.ptr(), i);
+            if (PyFloat_Check(value.ptr())) {
+                const double real = PyFloat_AS_DOUBLE(value.ptr());
+                std::memcpy(words + i, &real, sizeof real);
+            } else {
+                words[i] = value.is_none()             ? 0
+                           : PyLong_Check(value.ptr()) ? value.cast<Index>()
+                                                       : value.attr(data_ptr)().cast<Index>();
+            }
+        }
+        Job job;
+        std::memcpy(&job, words, sizeof job);
+        job.threads = usable_threads(job.threads);
+        run(kernels().field.*kernel, job);
+    });
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_native, module) {
@@ -155,22 +179,18 @@ PYBIND11_MODULE(_native, module) {
         const HeadJob job = read_head_job(in);
         run(kernels().head_forward, job, in.address());
     });
-    module.def("query_forward", [](const py::args& values) {
-        Arguments in(values);
-        run(kernels().query_forward,
-            QueryJob{in.threads(), in.number(), in.number(), in.number(), in.number(),
-                     in.address<QueryRoom>(), in.address<Index>(), in.address<float>(), in.address<double>(),
-                     in.address<double>(), in.address<float>(), in.address<float>()});
-    });
-    module.def("span_ends", [](const py::args& values) {
-        Arguments in(values);
-        run(kernels().span_ends, EndsJob{in.threads(), in.number(), in.number(), in.real(), in.real(),
-                                         in.address<float>(), in.address<float>()});
-    });
     module.def("head_backward", [](const py::args& values) {
         Arguments in(values);
         const HeadJob job = read_head_job(in);
         run(kernels().head_backward, job,
             HeadGradients{in.address(), in.address(), in.address(), in.address(), in.address()});
     });
+
+    define(module, "query", &FieldKernels::query);
+    define(module, "nearness", &FieldKernels::nearness);
+    define(module, "image_paths", &FieldKernels::image_paths);
+    define(module, "sketch_picture", &FieldKernels::sketch_picture);
+    define(module, "sketch_covariance", &FieldKernels::sketch_covariance);
+    define(module, "kriging", &FieldKernels::kriging);
+    define(module, "span_ends", &FieldKernels::span_ends);
 }

@@ -1,25 +1,19 @@
 // `span_unit_range` of `corf_fast/field/render/finish.py`, in place and in two passes where torch takes ten.
 #pragma once
 
-#include "machine/threads.hpp"
+#include "field/rows.hpp"
 
 namespace corf::CORF_ISA {
 
 inline void span_ends(const EndsJob& job) {
     using V = Vec<float>;
-    parallel_for(useful_threads(job.threads, 2.0 * job.batch * job.cells), job.batch, [&](Index row) {
+    for_rows(job.threads, job.batch, 2.0 * job.cells, 0, [&](Index row, float*) {
         float* const values = job.spectra + row * job.cells;
-        const V first = splat(values[0]);
-        V least = first, most = first;
-        for_vectors_unrolled<float>(0, job.cells, [&](Index i, int lanes) CORF_INLINE_LAMBDA {
-            const V value = first_lanes(load<float>(values + i, 0, lanes), lanes, first);
-            least = min(least, value), most = max(most, value);
-        });
+        const Extremes given = extremes(values, job.cells);
 
         // The three straight lines that the result follows, as functions of the cell's own value.
         const float floor = job.floors ? job.floors[row] : 0;
-        const float low = std::max(-greatest_lane(-least), floor),
-                    high = std::max(greatest_lane(most), floor);
+        const float low = std::max(given.low, floor), high = std::max(given.high, floor);
         const float scale = 1 / std::max(high - floor, 1.0f);
         const float low_slope = float(job.low_slope) * scale, high_slope = float(job.high_slope) * scale;
         for_vectors_unrolled<float>(0, job.cells, [&](Index i, int lanes) CORF_INLINE_LAMBDA {

@@ -4,9 +4,7 @@
 // `Frame.embed` and `run_layers` in `corf_fast/field/propagation/` are the specification.
 #pragma once
 
-#include "machine/functions.hpp"
-#include "machine/scratch.hpp"
-#include "machine/threads.hpp"
+#include "field/rows.hpp"
 
 namespace corf::CORF_ISA {
 
@@ -16,21 +14,18 @@ class Query {
         : job_(job), room_(*job.room), widest_(*std::max_element(job.widths, job.widths + job.layers + 1)) {}
 
     void run() const {
-        const int threads = useful_threads(job_.threads, double(job_.queries) * widest_ * widest_);
-        const Index tasks = std::min<Index>(job_.queries, threads);
-        parallel_for(threads, tasks, [&](Index task) {
-            Scratch<float> values(widest_ + L), spare(widest_ + L), steering(2 * job_.elements + L);
-            const Span span = share(job_.queries, tasks, task);
-            for (Index q = span.begin; q < span.end; ++q) {
-                const Triple point = times(
-                    {job_.offsets[3 * q], job_.offsets[3 * q + 1], job_.offsets[3 * q + 2]}, room_.rotation);
-                const double range = std::sqrt(point.x * point.x + point.y * point.y + point.z * point.z);
-                const Triple direction{point.x / range, point.y / range, point.z / range};
-                embed(direction, range, values, spare);
-                perceptron(values, spare, job_.terms + q * job_.widths[job_.layers]);
-                direct_path(direction, steering, job_.direct + 2 * q * job_.elements * job_.elements);
-            }
-        });
+        const Index width = job_.widths[job_.layers], count = job_.elements, most = widest_ + L;
+        for_rows(job_.threads, job_.queries, double(most) * most, 2 * (most + count),
+                 [&](Index q, float* scratch) {
+                     const double* const offset = job_.offsets + 3 * q;
+                     const Triple point = times({offset[0], offset[1], offset[2]}, room_.rotation);
+                     const double range =
+                         std::sqrt(point.x * point.x + point.y * point.y + point.z * point.z);
+                     const Triple direction{point.x / range, point.y / range, point.z / range};
+                     embed(direction, range, scratch, scratch + most);
+                     perceptron(scratch, scratch + most, job_.terms + q * width);
+                     direct_path(direction, scratch + 2 * most, job_.direct + 2 * q * count * count);
+                 });
     }
 
   private:
@@ -72,31 +67,11 @@ class Query {
         for (Index layer = 0; layer < job_.layers; ++layer) {
             const Index inputs = job_.widths[layer], outputs = job_.widths[layer + 1];
             const bool last = layer + 1 == job_.layers;
-            float* const to = last ? terms : spare;
-            Index j = 0;
-            for (; j + 4 * L <= outputs; j += 4 * L)
-                columns<4>(values, inputs, weights + j, outputs, last, to + j, L);
-            for_vectors<float>(j, outputs, [&](Index first, int lanes) {
-                columns<1>(values, inputs, weights + first, outputs, last, to + first, lanes);
-            });
+            times_matrix(values, weights, inputs, outputs, weights + inputs * outputs, last ? terms : spare);
+            for (Index j = 0; j < outputs && !last; j += L)
+                store(values + j, max(V{}, load<float>(spare + j)));
             weights += (inputs + 1) * outputs;
-            std::swap(values, spare);
         }
-    }
-
-    // `Count` vectors of one layer's outputs.
-    template <int Count>
-    static CORF_INLINE void columns(const float* values, Index inputs, const float* weights, Index stride,
-                                    bool last, float* to, int lanes) {
-        V sums[Count];
-        CORF_UNROLL
-        for (int c = 0; c < Count; ++c) sums[c] = load<float>(weights + inputs * stride + c * L, 0, lanes);
-        for (Index i = 0; i < inputs; ++i, weights += stride) {
-            CORF_UNROLL
-            for (int c = 0; c < Count; ++c) sums[c] += values[i] * load<float>(weights + c * L, 0, lanes);
-        }
-        CORF_UNROLL
-        for (int c = 0; c < Count; ++c) store(to + c * L, last ? sums[c] : max(V{}, sums[c]), 0, lanes);
     }
 
     // power a aᴴ, with real and imaginary parts interleaved.

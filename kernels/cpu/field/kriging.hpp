@@ -1,0 +1,143 @@
+// `Kriging.neighbours` and `Kriging.weights`: a query's neighbours among the references, and their weights.
+#pragma once
+
+#include "field/rows.hpp"
+
+namespace corf::CORF_ISA {
+
+class Kriging {
+  public:
+    static constexpr int kMost = 32;  // Neighbours.
+
+    Kriging(const KrigingJob& job, Index q)
+        : job_(job), q_(q), count_(int(job.landmark_count + job.nearest)), rows_(job.rows + q * count_) {}
+
+    void run(float* estimate) {
+        const double nearest = choose_neighbours();
+        fill_kernel();
+        double noise[kMost] = {};
+        solve(noise);
+        doubt(estimate, noise);
+        solve(noise);
+
+        double explained = 0;
+        for (int i = 0; i < count_; ++i) explained += weights_[i] * kernel_[count_][i];
+        const double fade = std::exp(-std::pow(nearest / job_.width, 4));
+        job_.remaining[q_] = float(1 - fade * std::clamp(explained / (1 + job_.noise), 0.0, 1.0));
+        for (int i = 0; i < count_; ++i) job_.weights[q_ * count_ + i] = float(weights_[i] *= fade);
+        mix(job_.mixtures + q_ * job_.cell_count);
+    }
+
+  private:
+    using V = Vec<float>;
+
+    double gap(Index row, int axis) const {
+        return job_.points[3 * row + axis] - job_.offsets[3 * q_ + axis];
+    }
+    double square(Index row) const {
+        return gap(row, 0) * gap(row, 0) + gap(row, 1) * gap(row, 1) + gap(row, 2) * gap(row, 2);
+    }
+
+    // Returns the distance to the nearest.
+    double choose_neighbours() {
+        const int first = int(job_.landmark_count);
+        double squares[kMost];
+        for (int i = 0; i < first; ++i) squares[i] = square(rows_[i] = job_.order[i]);
+        for (Index place = first; place < job_.point_count;
+             ++place) {  // An insertion sort that drops its last.
+            const Index row = job_.order[place];
+            const double distance = square(row);
+            if (place >= count_ && !(distance < squares[count_ - 1])) continue;
+            int i = int(std::min<Index>(place, count_ - 1));
+            for (; i > first && distance < squares[i - 1]; --i)
+                squares[i] = squares[i - 1], rows_[i] = rows_[i - 1];
+            squares[i] = distance, rows_[i] = row;
+        }
+        return std::sqrt(*std::min_element(squares, squares + count_));
+    }
+
+    // The lower triangle, with the query last.
+    void fill_kernel() {
+        double points[kMost + 1][3] = {};
+        for (int i = 0; i < count_; ++i) {
+            for (int axis = 0; axis < 3; ++axis)
+                for (int a = 0; a < 3; ++a) points[i][axis] += gap(rows_[i], a) * job_.metric[3 * a + axis];
+        }
+        const auto matern = [](double distance) { return (1 + distance) * std::exp(-distance); };
+        for (int i = 0; i <= count_; ++i) {
+            for (int j = 0; j <= i; ++j) {
+                double fine = 1e-12;
+                for (int a = 0; a < 3; ++a)
+                    fine += (points[i][a] - points[j][a]) * (points[i][a] - points[j][a]);
+                fine = std::sqrt(fine);
+                kernel_[i][j] = job_.shares[0] * matern(fine) +
+                                job_.shares[1] * matern(fine / job_.middle_scale) + job_.shares[2];
+            }
+        }
+    }
+
+    // By Cholesky's method. Factoring the query's row too does the forward substitution.
+    void solve(const double* noise) {
+        double columns[kMost][kMost + 1 + kLanes<double>];
+        for (int j = 0; j < count_; ++j) {
+            double* const column = columns[j];
+            for (int i = j; i <= count_; ++i) column[i] = kernel_[i][j];
+            column[j] += job_.noise + noise[j];
+            for_vectors<double>(j, count_ + 1, [&](Index i, int lanes) CORF_INLINE_LAMBDA {
+                Vec<double> rest = load<double>(column + i, 0, lanes);
+                for (int k = 0; k < j; ++k) rest -= columns[k][j] * load<double>(columns[k] + i, 0, lanes);
+                store(column + i, rest, 0, lanes);
+            });
+            const double scale = 1 / std::sqrt(column[j]);
+            for (int i = j; i <= count_; ++i) column[i] *= scale;
+        }
+        for (int j = count_ - 1; j >= 0; --j) {
+            double rest = columns[j][count_];
+            for (int i = j + 1; i < count_; ++i) rest -= columns[j][i] * weights_[i];
+            weights_[j] = rest / columns[j][j];
+        }
+    }
+
+    const float* samples(int neighbour) const { return job_.samples + rows_[neighbour] * job_.cell_count; }
+
+    void mix(float* to) const {
+        std::fill_n(to, job_.cell_count, 0.0f);
+        for (int i = 0; i < count_; ++i) {
+            const float weight = float(weights_[i]), *const values = samples(i);
+            for_vectors_unrolled<float>(0, job_.cell_count, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+                store(to + c, load<float>(to + c, 0, lanes) + weight * load<float>(values + c, 0, lanes), 0,
+                      lanes);
+            });
+        }
+    }
+
+    // More noise for the neighbours that are unlike the first pass's estimate.
+    void doubt(float* estimate, double* noise) const {
+        mix(estimate);
+        for (int i = 0; i < count_; ++i) {
+            const float* const values = samples(i);
+            V sum{};
+            for_vectors_unrolled<float>(0, job_.cell_count, [&](Index c, int lanes) CORF_INLINE_LAMBDA {
+                const V miss = load<float>(values + c, 0, lanes) - load<float>(estimate + c, 0, lanes);
+                sum += miss * miss;
+            });
+            noise[i] = sum_lanes(sum) / (job_.cell_count * job_.variance);
+        }
+        const double least = *std::min_element(noise, noise + count_);
+        for (int i = 0; i < count_; ++i)
+            noise[i] = job_.unlikeness_noise * (noise[i] - least) * (noise[i] - least);
+    }
+
+    const KrigingJob& job_;
+    Index q_;
+    int count_;
+    Index* rows_;
+    double kernel_[kMost + 1][kMost + 1], weights_[kMost];
+};
+
+inline void kriging(const KrigingJob& job) {
+    for_rows(job.threads, job.queries, 5e4, job.cell_count,
+             [&](Index q, float* scratch) { Kriging(job, q).run(scratch); });
+}
+
+}  // namespace corf::CORF_ISA
