@@ -37,7 +37,7 @@ def test_queries_near_and_far(every_path, turned_room, config, count):
 def test_tensors_that_do_not_fit_never_reach_the_kernel(every_path, fields, turned_room):
     field = fields["plain"]
     head = field.anchors.power_head
-    for broken in (replace(head, bias=head.bias[1:]), replace(head, layers=head.layers[:-1])):
+    for broken in (replace(head, bias=head.bias[1:]), replace(head, layers=head.layers[2:])):
         with pytest.raises(ValueError, match="do not fit together"):
             replace(field, anchors=replace(field.anchors, power_head=broken))(turned_room.positions[0])
 
