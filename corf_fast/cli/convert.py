@@ -11,9 +11,8 @@ from corf_fast.cli.options import PATH, Numbers, bits_option, overwrite_option
 from corf_fast.cli.output import check_scene_output, counted, echo_notes
 from corf_fast.cli.receiver import ReceiverChoice, receiver_options
 from corf_fast.formats import save_scene
-from corf_fast.formats.samples import KINDS, SIGNS
+from corf_fast.formats.samples import KINDS, SIGNS, read_cable_phases
 from corf_fast.formats.text.cells import METRES_PER_UNIT
-from corf_fast.formats.text.tables import read_table
 
 
 def _degrees(text: str | None) -> str | list[float] | None:
@@ -26,8 +25,7 @@ def _degrees(text: str | None) -> str | list[float] | None:
             raise click.UsageError(
                 "--cable-phases must be degrees between commas, a table of them, or fit"
             ) from None
-    table = read_table(Path(str(text)))
-    return table.numbers(table.numeric if len(table.rows) == 1 else table.numeric[-1:]).ravel().tolist()
+    return read_cable_phases(Path(str(text)))
 
 
 @click.command("convert")

@@ -38,7 +38,7 @@ class Runs:
 
 def phase_unit(phases: LazyArray, stated: str | None, notes: list[str]) -> str:
     """ "radians" or "degrees", from the range of the phases unless it is `stated`."""
-    finite = (block[np.isfinite(block)].astype(float) for _, block in phases.blocks())
+    finite = (block[np.isfinite(block)].astype(float) for block in map(phases.read, phases.blocks()))
     ends = [end for block in finite if block.size for end in (block.min(), block.max())] or [0.0]
     low, high = min(ends), max(ends)
     span = f"The phases run from {low:.4g} to {high:.4g}"
@@ -92,8 +92,8 @@ def _snapshots(
     values: LazyArray, layout: Layout, runs: Runs, unit: str | None
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Each position's complex snapshots [s, N], in as many pieces as the blocks cut them into."""
-    for index, block in progress(values.blocks(layout.uncut), "reading samples"):
-        arranged = layout.arranged(block)
+    for index in progress(values.blocks(layout.uncut), "reading samples"):
+        arranged = layout.arranged(values.read(index))
         rows = np.arange(len(arranged)) + (
             0 if layout.position_axis is None else index[layout.position_axis].start
         )

@@ -57,6 +57,24 @@ def open_samples(path: Path, elements: int, variable: str | None, with_positions
         yield _from_table(read_table(path), elements)
 
 
+def read_cable_phases(path: Path) -> list[float]:
+    """Degrees from a table's one row, or from its one column beside any that numbers the elements."""
+    table = read_table(path)
+    values, columns = table.numbers(table.numeric), list(range(len(table.numeric)))
+    if len(values) > 1:
+        ranks = np.arange(len(values))
+        counting = [
+            c for c in columns if any(np.array_equal(np.sort(values[:, c]), ranks + n) for n in (0, 1))
+        ]
+        if len(columns := [c for c in columns if c not in counting]) != 1:
+            raise ValueError(f"{path} has {len(columns)} columns of phases; give one, or one row")
+        values = values[values[:, counting[0]].argsort()] if counting else values
+    if np.iscomplexobj(values):
+        return np.angle(values[:, columns], deg=True).ravel().tolist()
+    scale = 180 / np.pi if _stated_unit(table.header or []) == "radians" else 1
+    return (values[:, columns] * scale).ravel().tolist()
+
+
 def _stated_unit(names: list[str]) -> str | None:
     found = {word for name in names for word in words(name)}
     return next((unit for unit, spellings in _UNIT_WORDS.items() if found & spellings), None)

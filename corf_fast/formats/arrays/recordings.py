@@ -110,6 +110,10 @@ def _parse(path: Path, text: bytes) -> _Metadata:
     with damaged(path, "SigMF metadata in JSON"):
         try:
             level: list[Any] = [content := json.loads(text)]
+        except json.JSONDecodeError as error:
+            raise FileError(
+                f"{path}, line {error.lineno}: truncated, or not valid JSON: {error.msg}"
+            ) from None
         except RecursionError:
             limits.check_entries(path, 0, limits.MAX_NESTING + 1)
     for depth in range(limits.MAX_NESTING + 2):

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -54,15 +54,17 @@ class LazyArray:
         limits.check_unpacked(path, math.prod(self.shape) * self.dtype.itemsize)
         return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
 
-    def blocks(self, uncut: Collection[int] = ()) -> Iterator[tuple[Index, np.ndarray]]:
-        """Every value once, in blocks of bounded size that keep the `uncut` axes whole."""
+    def blocks(self, uncut: Collection[int] = ()) -> list[Index]:
+        """Slices that cover every value once, in blocks of bounded size with `uncut` axes whole."""
         steps, axes = list(self.shape), range(len(self.shape))
         for axis in reversed(axes) if self.column_major else axes:
             if axis not in uncut:
                 steps[axis] = max(1, min(steps[axis], _BLOCK_VALUES * steps[axis] // math.prod(steps)))
-        for starts in itertools.product(*map(range, itertools.repeat(0), self.shape, steps)):
-            index = tuple(slice(a, min(a + b, c)) for a, b, c in zip(starts, steps, self.shape, strict=True))
-            yield index, self.read(index)
+        cuts = (
+            [slice(start, min(start + step, size)) for start in range(0, size, step)]
+            for size, step in zip(self.shape, steps, strict=True)
+        )
+        return list(itertools.product(*cuts))
 
 
 @dataclass
