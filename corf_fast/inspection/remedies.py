@@ -25,14 +25,16 @@ from corf_fast.scoring.angles import seen_angle, tells_back_from_front
 MIN_MEASUREMENTS = 5
 _ROWS = 64
 _SHORTLIST, _MAX_OFFERED = 8, 3
-# A fitted pose that moves the direct paths by less is within the error of an ordinary survey.
-_HARMLESS_DEG = 5.0
-# The best of the many readings reaches about this merit on positions that were shuffled.
+# How many of the simplest wirings are paired with a fitted pose, and with fitted cables.
+_SIMPLE_WIRINGS, _CABLED_WIRINGS = 10, 64
+# A fitted pose or size that changes less is within the error of an ordinary survey.
+_HARMLESS_DEG, _HARMLESS_STRETCH = 5.0, 0.15
+# The best of the many descriptions reaches about this merit on positions that were shuffled.
 _CHANCE = 1.5 * SLIP
 # Another remedy is offered beside the best if it would be the best at this much less cost.
 _RIVAL = 0.8 * SLIP
 
-Reading = tuple[Wiring, Placement]
+Description = tuple[Wiring, Placement]
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class _Fit:
 
 
 def find_remedies(scene: Scene) -> list[Remedy]:
-    """The remedies for a scene with positions, the best first. None if nothing fits clearly better."""
+    """The remedies for a scene with positions, the best first. Empty if nothing fits clearly better."""
     pool = scene.reference if len(scene.reference) >= MIN_MEASUREMENTS else torch.arange(len(scene))
     rows = pool[spread_rows(len(pool), _ROWS)]
     survey, provenance = _survey(scene, rows), scene.provenance or Provenance(sign_stated=True)
@@ -81,7 +83,9 @@ def find_remedies(scene: Scene) -> list[Remedy]:
         scene.receiver.position.numpy(), scene.receiver.rotation.numpy(), aimed=provenance.look_at is not None
     )
     as_stated = Wiring(np.arange(len(scene.array))), stated
-    if not (ranked := _ranked(survey, scene.array, as_stated, _readings(scene, survey, stated, provenance))):
+    if not (
+        ranked := _ranked(survey, scene.array, as_stated, _descriptions(scene, survey, stated, provenance))
+    ):
         return []
     before, odd = _fit(scene, survey, *as_stated), room_unit(survey.positions, stated.position)
     offered: list[set[str]] = []
@@ -100,18 +104,21 @@ def find_remedies(scene: Scene) -> list[Remedy]:
 
 
 def _ranked(
-    survey: Survey, array: AntennaArray, as_stated: Reading, readings: Iterator[Reading]
-) -> list[Reading]:
-    """The readings that beat the stated one and are the best or near it, the best first."""
+    survey: Survey, array: AntennaArray, as_stated: Description, descriptions: Iterator[Description]
+) -> list[Description]:
+    """The descriptions that beat the stated one and are the best or near it, the best first."""
 
-    def weighed(reading: Reading) -> tuple[float, float]:
-        return survey.weigh(*reading), reading[0].cost + reading[1].cost + _oddness(survey, reading[1], array)
+    def weighed(description: Description) -> tuple[float, float]:
+        return survey.weigh(*description), description[0].cost + description[1].cost + _oddness(
+            survey, description[1], array
+        )
 
     to_beat, better = max(merit(*weighed(as_stated)), _CHANCE), []
-    for reading in readings:
-        evidence, cost = weighed(reading)
+    for description in descriptions:
+        evidence, cost = weighed(description)
         if merit(evidence, cost) > to_beat:
-            better.append((evidence, cost - 1.5 * SLIP * survey.keeps_step(*reading), reading))
+            # The carrier only ranks: it is worth a little more than the one slip by which look-alikes differ.
+            better.append((evidence, cost - 1.5 * SLIP * survey.keeps_step(*description), description))
     better.sort(key=lambda entry: -merit(*entry[:2]))
     near = [r for evidence, cost, r in better if merit(evidence, cost - _RIVAL) >= merit(*better[0][:2])]
     return near[:_SHORTLIST]
@@ -129,7 +136,9 @@ def _survey(scene: Scene, rows: Tensor) -> Survey:
     return Survey(snapshots, scene.positions_of(rows).numpy(), elements, wavelength)
 
 
-def _readings(scene: Scene, survey: Survey, stated: Placement, provenance: Provenance) -> Iterator[Reading]:
+def _descriptions(
+    scene: Scene, survey: Survey, stated: Placement, provenance: Provenance
+) -> Iterator[Description]:
     """Each kind of slip, and the likely pairs of them."""
     wirings, placements = (
         known_wirings(scene.array, provenance.sign_stated),
@@ -143,17 +152,20 @@ def _readings(scene: Scene, survey: Survey, stated: Placement, provenance: Prove
     for flat in np.argsort(-merits, axis=None)[: 3 * _SHORTLIST]:
         yield wirings[flat // len(placements)], placements[flat % len(placements)]
 
-    simple = sorted(wirings, key=lambda wiring: wiring.cost)[:10]
+    simple = sorted(wirings, key=lambda wiring: wiring.cost)[:_SIMPLE_WIRINGS]
     for wiring, placement in fitted_placements(survey, simple, stated, provenance):
         before, after = (torch.from_numpy(p.local(survey.positions)) for p in (stated, placement))
         if (
             seen_angle(before, after, scene.array).median() > _HARMLESS_DEG
-            or abs(np.log(placement.stretch)) > 0.15
+            or abs(np.log(placement.stretch)) > _HARMLESS_STRETCH
         ):
             yield wiring, placement
     if has_channels:
         for curved in (False, True):
-            yield from ((wiring, stated) for wiring in cabled_wirings(survey, wirings[:64], stated, curved))
+            yield from (
+                (wiring, stated)
+                for wiring in cabled_wirings(survey, wirings[:_CABLED_WIRINGS], stated, curved)
+            )
         for placement in (placement for placement in placements[1:] if len(placement.meaning) == 1):
             yield from (
                 (wiring, placement) for wiring in cabled_wirings(survey, wirings[:2], placement, False)

@@ -104,7 +104,7 @@ class Table:
         return numbers if len(numbers) == len(matches) else None
 
     def counts_rows(self, column: int) -> bool:
-        """Whether a column goes up in steps of one from 0 or 1. One row shows that only as "0" or "1"."""
+        """Whether a column goes up in steps of one from 0 or 1. A single row must be "0" or "1"."""
         cells = self.column(column)
         numbers = list(map(parse_number, cells))
         counts = any(numbers == list(range(start, start + len(cells))) for start in (0, 1))
@@ -255,7 +255,9 @@ def _find_header(
         if _resembles_data(text, delimiter, numeric) or _numeric_columns(text, delimiter):
             continue
         names = _column_names(text, delimiter, numeric)
-        if names is None or (delimiter == " " and len(names) > row_cells):  # Then it is a sentence.
+        if names is None or (
+            delimiter == " " and len(names) > row_cells
+        ):  # More words than columns: a title.
             continue
         if all(length_unit(word) or word in _ANGLE_UNITS for name in names for word in words(name)):
             units = names
