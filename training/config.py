@@ -51,6 +51,7 @@ class FieldStage(Stage):
         turn_jitter_deg: the standard deviation of a random turn of the canonical frame about each axis.
         size_jitter: the standard deviation of the logarithm of a random factor on the room's size.
         zoom_jitter: the same for a factor on the room and all positions together, which changes no direction.
+        flawed_share: of the draws that survey a patch of any size with a misplaced, miscalibrated receiver.
     """
 
     rooms: Count
@@ -74,6 +75,7 @@ class FieldStage(Stage):
     turn_jitter_deg: NonNegative
     size_jitter: NonNegative
     zoom_jitter: NonNegative = 0.0
+    flawed_share: NonNegative = 0.0
 
     def __post_init__(self) -> None:
         if self.references[0] > self.references[1]:
@@ -166,6 +168,7 @@ _COMPACT = _PAPER.updated(
             "turn_jitter_deg": 4.0,
             "size_jitter": 0.1,
             "zoom_jitter": 0.3,
+            "flawed_share": 0.3,
         },
         "reference_pool": 256,
     }

@@ -29,6 +29,12 @@ MATERIAL_SHIFTS = {
     f"{permittivity:g}x{conductivity:g}": (permittivity, conductivity)
     for permittivity, conductivity in ((1, 1), (0.85, 0.67), (0.7, 0.33), (1.2, 1.5), (1.5, 3), (2, 10))
 }
+# The hard rooms' kinds, and how many rooms of each kind a split has.
+HARD_KINDS = (
+    *("empty", "boxes", "shapes", "rough", "horizontal", "elements", "pose"),
+    *("2.4GHz", "5.8GHz", "level", "combined", "cables"),
+)
+HARD_SPLITS = {"training": 3, "development": 2, "test": 3}
 
 
 def held_out_rooms(fold: str) -> tuple[str, ...]:
@@ -89,6 +95,12 @@ class Corpus:
     def unfamiliar(self) -> list[CorpusRoom]:
         """The second generator's rooms, which no fold trains on. Their category is their wall material."""
         return self._part("unfamiliar")
+
+    def hard(self, split: str) -> list[CorpusRoom]:
+        """The hard rooms of one of `HARD_SPLITS`. Their category is their kind, and they have no oracles."""
+        if split not in HARD_SPLITS:
+            raise ValueError(f"the hard rooms have no split {split!r}; choose {', '.join(HARD_SPLITS)}")
+        return self._part(f"hard/{split}")
 
     def with_array(self, array: str) -> list[CorpusRoom]:
         """The first rows of variant 0's rooms, received by one of `OTHER_ARRAYS`."""

@@ -44,7 +44,7 @@ def command() -> None:
 @command.command("corpus")
 @click.argument("folder", type=PATH, default="corpus")
 @click.option(
-    "--only", "patterns", multiple=True, default=["*"], help="Such as 'rooms/*' or 'rooms/office-3'."
+    "--only", "patterns", multiple=True, default=["*"], help="Such as 'hard/*' or 'rooms/office-3'."
 )
 @click.option(
     "--shard", default="1/1", callback=_shard, metavar="I/N", help="The share of machine I among N."
@@ -62,9 +62,11 @@ def corpus(
 ) -> None:
     """Build the training corpus in FOLDER, by default corpus/. Run it again to resume."""
     from corf_fast.training.simulation.build import build_corpus
-    from corf_fast.training.simulation.recipes import corpus_recipes, select
+    from corf_fast.training.simulation.hard import HardRecipe, hard_recipes
+    from corf_fast.training.simulation.recipes import Recipe, corpus_recipes, select
 
-    recipes = select(corpus_recipes(seed), patterns, *shard)
+    every: list[Recipe | HardRecipe] = [*corpus_recipes(seed), *hard_recipes(seed)]
+    recipes = select(every, patterns, *shard)
     if most:
         recipes = [replace(recipe, most=min(most, recipe.most)) for recipe in recipes]
     traced = build_corpus(recipes, tracing, folder)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 @click.argument("scene_paths", metavar="[SCENE]...", type=PATH, nargs=-1)
 @click.option("--corpus", type=PATH, help="A simulated corpus to train on, alone or with the scenes.")
 @click.option("--fold", help="Leave out this fold's rooms of the corpus: variant-0, category-office, ...")
+@click.option("--hard", is_flag=True, help="Add the corpus' hard training rooms.")
 @click.option("--config", default="compact", show_default=True, help="compact, paper, or a YAML file.")
 @click.option("--out", type=PATH, help="The run's folder. A run that is there already is resumed.")
 @click.option("--per-scene", is_flag=True, help="Train a model for each scene, in OUT/<its name>.")
@@ -38,6 +39,7 @@ def command(
     scene_paths: tuple[Path, ...],
     corpus: Path | None,
     fold: str | None,
+    hard: bool,
     config: str,
     out: Path | None,
     per_scene: bool,
@@ -57,6 +59,8 @@ def command(
         raise click.UsageError("give scenes to train on, or --corpus")
     if fold is not None and corpus is None:
         raise click.UsageError("--fold needs --corpus")
+    if hard and corpus is None:
+        raise click.UsageError("--hard needs --corpus")
     if out is None and not profile:
         raise click.UsageError("give --out, the folder for the run")
     if per_scene and validate_on:
@@ -78,6 +82,7 @@ def command(
     scenes = [_open(path) for path in scene_paths]
     if corpus is not None:
         scenes += [room.scene for room in Corpus(corpus).training(fold or "all")]
+        scenes += [room.scene for room in Corpus(corpus).hard("training")] if hard else []
     validation = [_open(path) for path in validate_on]
     if out is None or profile:
         _echo_profile(profile_step(scenes[:1] if per_scene else scenes, settings, device, backend))

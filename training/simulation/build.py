@@ -12,12 +12,15 @@ from corf_fast.progress import progress
 from corf_fast.rendering.geometry import AntennaArray
 from corf_fast.rendering.lags import LagBasis
 from corf_fast.scene import Pose
+from corf_fast.scene.spectra import ChannelSpectra
 from corf_fast.training import corpus
 from corf_fast.training.oracles import pack_oracles
+from corf_fast.training.simulation.hard import HardRecipe
 from corf_fast.training.simulation.measurement import array_channels, split_scene, with_noise
 from corf_fast.training.simulation.paths import Paths
 from corf_fast.training.simulation.recipes import Recipe
 from corf_fast.training.simulation.room import Room
+from corf_fast.training.simulation.scatter import trace_scatter
 from corf_fast.training.simulation.scenery import panel_scene
 from corf_fast.training.simulation.settings import FREQUENCY, Tracing
 from corf_fast.training.simulation.tracer import trace
@@ -25,7 +28,7 @@ from corf_fast.training.simulation.tracer import trace
 _PHASE_BITS = 8
 
 
-def _record(recipe: Recipe, tracing: Tracing) -> dict[str, Any]:
+def _record(recipe: Recipe | HardRecipe, tracing: Tracing) -> dict[str, Any]:
     named = {key: getattr(recipe, key) for key in ("category", "variant", "seed", "most", "snr_db")}
     return {"corpus": corpus.VERSION, **named, **asdict(tracing)}
 
@@ -54,7 +57,20 @@ def build_room(recipe: Recipe, tracing: Tracing, path: Path, *, overwrite: bool 
     )
 
 
-def build_corpus(recipes: Sequence[Recipe], tracing: Tracing, folder: Path) -> int:
+def build_hard_room(recipe: HardRecipe, tracing: Tracing, path: Path) -> None:
+    """Trace one hard room, and write what its receiver records."""
+    room, troubles = recipe.room(), recipe.troubles
+    scenery = panel_scene(room.panels, troubles.frequency, roughness=troubles.roughness)
+    traced = [trace(scenery, room.receiver, room.transmitters, tracing, troubles.polarisation)]
+    if troubles.roughness:
+        traced.append(trace_scatter(scenery, room.receiver, room.transmitters, recipe.seed))
+    scene = recipe.measured(room, traced)
+    assert isinstance(scene.spectra, ChannelSpectra)
+    bits = _PHASE_BITS if scene.spectra.phase_only else None
+    write_scene_file(scene, path, phase_bits=bits, attributes=_record(recipe, tracing))
+
+
+def build_corpus(recipes: Sequence[Recipe | HardRecipe], tracing: Tracing, folder: Path) -> int:
     """Trace the recipes whose files are missing from `folder`, and return how many that was."""
     missing = []
     for recipe in recipes:
@@ -65,5 +81,8 @@ def build_corpus(recipes: Sequence[Recipe], tracing: Tracing, folder: Path) -> i
             raise FileExistsError(f"{path} was traced with other settings; choose another folder")
     for recipe, path in progress(missing, "tracing scenes"):
         path.parent.mkdir(parents=True, exist_ok=True)
-        build_room(recipe, tracing, path)
+        if isinstance(recipe, HardRecipe):
+            build_hard_room(recipe, tracing, path)
+        else:
+            build_room(recipe, tracing, path)
     return len(missing)

@@ -1,5 +1,10 @@
 """Sionna RT, imported only once it is known to work: with an old LLVM it aborts the whole process."""
 
+from importlib.metadata import version
+
+# `tracer` drives the image method and the field calculator, which Sionna does not promise to keep as they are.
+# Before admitting another release here and in pyproject.toml, run the tracer's tests against it.
+_TESTED_SIONNA = "2.2"
 _INSTALL_SIONNA = "simulation needs Sionna RT: pip install 'corf-fast[simulate]'"
 # Before this release, LLVM cannot compile `fmaximum` for x86.
 _OLDEST_LLVM = 17
@@ -27,5 +32,11 @@ try:
     import sionna.rt as rt
 except ModuleNotFoundError as error:
     raise ImportError(_INSTALL_SIONNA) from error
+
+if (_found := version("sionna-rt")).split(".")[:2] != _TESTED_SIONNA.split("."):
+    raise ImportError(
+        f"simulation needs Sionna RT {_TESTED_SIONNA}, and found {_found}: "
+        f"pip install 'sionna-rt=={_TESTED_SIONNA}.*'"
+    )
 
 __all__ = ["dr", "mi", "rt"]

@@ -13,6 +13,7 @@ class Paths:
 
     Path p comes from transmitter `transmitters[p]`, arrives from the unit world direction
     `directions[p]` ([P, 3]), and has the complex amplitude `gains[p]`, its delay's phase included.
+    Its wavefront is a sphere of `radii[p]` metres.
     """
 
     count: int
@@ -20,6 +21,7 @@ class Paths:
     transmitters: np.ndarray
     directions: np.ndarray
     gains: np.ndarray
+    radii: np.ndarray
 
     def of(self, rows: np.ndarray) -> "Paths":
         """The paths of the transmitters `rows` [r], which are renumbered from 0."""
@@ -27,18 +29,32 @@ class Paths:
         number[rows] = np.arange(len(rows))
         owners = number[self.transmitters]
         kept = owners >= 0
-        return Paths(len(rows), self.frequency, owners[kept], self.directions[kept], self.gains[kept])
+        parts = self.directions[kept], self.gains[kept], self.radii[kept]
+        return Paths(len(rows), self.frequency, owners[kept], *parts)
 
     def channels(self, elements: np.ndarray) -> np.ndarray:
         """The paths summed with phase [count, N], at world offsets `elements` [N, 3] from the centre."""
         return self._sum(self.gains, elements)
 
+    def spherical_channels(self, elements: np.ndarray) -> np.ndarray:
+        """As `channels`, with each wavefront's curvature and spreading across the array."""
+        sources, wavenumber = (
+            self.directions * self.radii[:, None],
+            2 * np.pi * self.frequency / speed_of_light,
+        )
+        owners = self._owners(self.gains * self.radii)
+        lengths = (np.linalg.norm(sources - element, axis=1) for element in elements)
+        return np.column_stack([owners @ (np.exp(1j * wavenumber * (self.radii - r)) / r) for r in lengths])
+
     def correlations(self, lags: np.ndarray) -> np.ndarray:
         """The paths summed in power [count, L]: the covariance of two elements `lags` [L, 3] metres apart."""
         return self._sum(np.abs(self.gains) ** 2, lags)
 
-    def _sum(self, weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    def _owners(self, weights: np.ndarray) -> csr_array:
         paths = np.arange(len(weights))
-        owners = csr_array((weights.astype(complex), (self.transmitters, paths)), (self.count, len(paths)))
+        return csr_array((weights.astype(complex), (self.transmitters, paths)), (self.count, len(paths)))
+
+    def _sum(self, weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        owners = self._owners(weights)
         wavenumber = 2 * np.pi * self.frequency / speed_of_light
         return np.column_stack([owners @ np.exp(1j * wavenumber * (self.directions @ p)) for p in offsets])

@@ -4,12 +4,14 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from typing import TypeVar
 
 import numpy as np
 
 from corf_fast.training.corpus import MATERIAL_SHIFTS, OTHER_ARRAYS, VARIANTS
 from corf_fast.training.simulation.furnished import furnished_room
 from corf_fast.training.simulation.furniture import CATEGORIES
+from corf_fast.training.simulation.hard import HardRecipe
 from corf_fast.training.simulation.room import Room
 from corf_fast.training.simulation.unfamiliar import WALLS, unfamiliar_room
 
@@ -60,6 +62,9 @@ class Recipe:
         return furnished_room(CATEGORIES[self.category], mounting, count, self.random("room"))
 
 
+AnyRecipe = TypeVar("AnyRecipe", bound=Recipe | HardRecipe)
+
+
 def demo_recipe(seed: int = 0) -> Recipe:
     """The bundled room: a variant that is in no fold."""
     return Recipe("demo", "conference", VARIANTS, seed, most=320, tenths=(3, 1, 6))
@@ -86,8 +91,8 @@ def corpus_recipes(seed: int = 0) -> list[Recipe]:
 
 
 def select(
-    recipes: Sequence[Recipe], patterns: Sequence[str], shard: int = 0, shards: int = 1
-) -> list[Recipe]:
+    recipes: Sequence[AnyRecipe], patterns: Sequence[str], shard: int = 0, shards: int = 1
+) -> list[AnyRecipe]:
     """The recipes whose `part/name` matches a shell pattern, and whose room falls to `shard` of `shards`."""
     chosen = set()
     for pattern in patterns:

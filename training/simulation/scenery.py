@@ -34,8 +34,13 @@ def _mesh(name: str, panels: Sequence[Panel], material: rt.RadioMaterial) -> mi.
     return mesh
 
 
-def panel_scene(panels: Sequence[Panel], frequency: float, shift: tuple[float, float] = (1, 1)) -> rt.Scene:
-    """A scene of `panels`. `shift` scales the permittivity and conductivity of everything but metal."""
+def panel_scene(
+    panels: Sequence[Panel], frequency: float, shift: tuple[float, float] = (1, 1), roughness: float = 0.0
+) -> rt.Scene:
+    """A scene of `panels`. `shift` scales the permittivity and conductivity of everything but metal.
+
+    `roughness` is every surface's scattering coefficient: the share of a reflected field that is diffuse.
+    """
     by_slab: dict[Slab, list[Panel]] = {}
     for panel in panels:
         by_slab.setdefault(panel.slab, []).append(panel)
@@ -43,7 +48,9 @@ def panel_scene(panels: Sequence[Panel], frequency: float, shift: tuple[float, f
     for index, (slab, group) in enumerate(by_slab.items()):
         scale = (1, 1) if slab.material == "metal" else shift
         permittivity, conductivity = np.multiply(itu_properties(slab.material, frequency), scale).tolist()
-        material = rt.RadioMaterial(f"slab-{index}", slab.thickness, max(permittivity, 1.0), conductivity)
+        material = rt.RadioMaterial(
+            f"slab-{index}", slab.thickness, max(permittivity, 1.0), conductivity, roughness
+        )
         meshes[f"panels-{index}"] = _mesh(f"panels-{index}", group, material)
     scene = rt.Scene(mi.load_dict({"type": "scene", **meshes}, optimize=False))
     scene.frequency = frequency

@@ -7,6 +7,7 @@ discards the blocked ones, and its field calculator gives the amplitudes.
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from scipy.constants import speed_of_light
 
 from corf_fast.training.simulation.chains import Chains, shoot
 from corf_fast.training.simulation.engine import dr, mi, rt
@@ -52,10 +53,12 @@ def _candidates(
     return buffer
 
 
-def trace(scene: rt.Scene, receiver: np.ndarray, transmitters: np.ndarray, tracing: Tracing) -> Paths:
+def trace(
+    scene: rt.Scene, receiver: np.ndarray, transmitters: np.ndarray, tracing: Tracing, polarisation: str = "V"
+) -> Paths:
     """The specular and refracted paths from `transmitters` [n, 3] to `receiver` [3], in world metres.
 
-    Both ends are isotropic and vertically polarised. The same input always gives the same paths.
+    Both ends are isotropic, and polarised "V" or "H". The same input always gives the same paths.
     """
     rays, depth = tracing.rays, tracing.depth
     chains = shoot(scene, receiver, rays, depth)
@@ -66,12 +69,13 @@ def trace(scene: rt.Scene, receiver: np.ndarray, transmitters: np.ndarray, traci
     upright, uprights = dr.zeros(mi.Point3f, 1), dr.zeros(mi.Point3f, len(transmitters))
     dr.make_opaque(source, targets, upright, uprights)
     patterns = rt.PlanarArray(
-        num_rows=1, num_cols=1, pattern="iso", polarization="V"
+        num_rows=1, num_cols=1, pattern="iso", polarization=polarisation
     ).antenna_pattern.patterns
     solve = rt.path_solvers.image_method.ImageMethod()
     fields = rt.path_solvers.field_calculator.FieldCalculator()
     frequency = float(scene.frequency[0])
     routes, directions, gains = [np.empty((0, 1 + 3 * depth), np.uint32)], [np.empty((0, 3))], [np.empty(0)]
+    delays = [np.empty(0)]
     for chain, target in _batches(chains.reaching(transmitters)):
         buffer = solve(scene.mi_scene, _candidates(chains, chain, target), False, False, source, targets)
         buffer.discard_invalid()
@@ -89,6 +93,7 @@ def trace(scene: rt.Scene, receiver: np.ndarray, transmitters: np.ndarray, traci
         routes.append(np.column_stack([name.numpy() for name in names]))
         directions.append(leaving.numpy().T)
         delay = buffer.tau.numpy().astype(float)
+        delays.append(delay)
         gains.append(
             (amplitude.real.numpy() + 1j * amplitude.imag.numpy()) * np.exp(-2j * np.pi * frequency * delay)
         )
@@ -96,4 +101,5 @@ def trace(scene: rt.Scene, receiver: np.ndarray, transmitters: np.ndarray, traci
     # Two chains over all but coplanar triangles can solve to the same path, which must count once.
     kept = np.sort(np.unique(route.view(f"V{route.shape[1] * route.itemsize}"), return_index=True)[1])
     kept = kept[np.abs(gain[kept]) > 0]
-    return Paths(len(transmitters), frequency, route[kept, 0].astype(np.int64), direction[kept], gain[kept])
+    owners, radii = route[kept, 0].astype(np.int64), np.concatenate(delays)[kept] * speed_of_light
+    return Paths(len(transmitters), frequency, owners, direction[kept], gain[kept], radii)

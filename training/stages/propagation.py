@@ -116,6 +116,8 @@ class PropagationObjective(nn.Module):
                 int(random.integers(*stage.references, endpoint=True)),
                 random.random() < stage.partial_share,
             )
+            if stage.flawed_share and random.random() < stage.flawed_share:
+                room, partial = room.flawed(size, stage.queries, random), False
             references, queries = room.draw_task(size, stage.queries, random, partial=partial)
             seen = references[: stage.content_queries if cross_scene and stage.content_weight else 0]
             rows = torch.cat([queries, room.pool[seen]])

@@ -1,10 +1,12 @@
 """A scene as the stages draw from it. Its test rows are never read."""
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from corf_fast.field.propagation.frame import Frame
@@ -14,6 +16,7 @@ from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene import Scene
 from corf_fast.scene.spectra import ChannelSpectra
 from corf_fast.training.config import TrainingConfig
+from corf_fast.training.stages.flaws import draw_survey, with_flawed_receiver
 
 _VALIDATION_SHARE = 0.1
 _LEAST_PART = 0.15
@@ -52,10 +55,23 @@ class TrainingRoom:
         self.grid = AngularGrid(
             scene.grid.elevation_deg[:: self._stride], scene.grid.azimuth_deg[:: self._stride]
         )
+        self._channels = self._on_grid(scene)
+
+    def _on_grid(self, scene: Scene) -> ChannelSpectra | None:
         measured = scene.spectra
-        self._channels = None
-        if isinstance(measured, ChannelSpectra):
-            self._channels = ChannelSpectra(measured.channels, measured.array, self.grid, measured.phase_only)
+        if not isinstance(measured, ChannelSpectra):
+            return None
+        return ChannelSpectra(measured.channels, measured.array, self.grid, measured.phase_only)
+
+    def flawed(self, references: int, queries: int, random: np.random.Generator) -> "TrainingRoom":
+        """One survey of this room by a flawed receiver, with just the rows for one task."""
+        references = min(references, len(self._rows) // 2)
+        places = draw_survey(self._positions, references, queries, random)
+        room = copy.copy(self)
+        room.scene = with_flawed_receiver(self.scene.subset(self._rows[places]), random)
+        room._rows, room._positions = torch.arange(len(places)), self._positions[places]
+        room.pool, room._channels, room._kept = room._rows[:references], self._on_grid(room.scene), None
+        return room
 
     def targets(self, rows: Tensor) -> Tensor:
         """The spectra of the scene's rows [n] on `grid`, the cells that Stage II's losses see."""
