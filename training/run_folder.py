@@ -19,7 +19,10 @@ _STATE = "state.safetensors"
 _KIND = "training state"
 _LEFTOVERS = ".partial-*"  # What `atomic` was writing when the process was killed.
 # A saved run that does not list one of these settings ran with this value.
-_UNLISTED: dict[str, dict[str, Any]] = {"model": {"fit_temperature": False}, "field": {"zoom_jitter": 0.0, "flawed_share": 0.0}}
+_UNLISTED: dict[str, dict[str, Any]] = {
+    "model": {"fit_temperature": False},
+    "field": {"zoom_jitter": 0.0, "flawed_share": 0.0},
+}
 
 Record = dict[str, Any]
 

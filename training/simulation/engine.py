@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-# `tracer` drives the image method and the field calculator, which Sionna does not promise to keep as they are.
+# `tracer` drives the image method and the field calculator, which are internal to Sionna.
 # Before admitting another release here and in pyproject.toml, run the tracer's tests against it.
 _TESTED_SIONNA = "2.2"
 _INSTALL_SIONNA = "simulation needs Sionna RT: pip install 'corf-fast[simulate]'"
