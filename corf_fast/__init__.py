@@ -24,6 +24,7 @@ _MODULE_OF = {
     "make_scene": "conversion.scenes",
     "plot_beam_map": "plots",
     "plot_comparison": "plots",
+    "plot_room_map": "plots",
     "plot_spectrum": "plots",
     "rank_beams": "scoring.beams",
     "reconstruction_loss": "rendering.losses",
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from corf_fast.model import CoRF as CoRF
     from corf_fast.plots import plot_beam_map as plot_beam_map
     from corf_fast.plots import plot_comparison as plot_comparison
+    from corf_fast.plots import plot_room_map as plot_room_map
     from corf_fast.plots import plot_spectrum as plot_spectrum
     from corf_fast.rendering import render as render
     from corf_fast.rendering import render_covariance as render_covariance

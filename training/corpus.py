@@ -34,7 +34,7 @@ HARD_KINDS = (
     *("empty", "boxes", "shapes", "rough", "horizontal", "elements", "pose"),
     *("2.4GHz", "5.8GHz", "level", "combined", "cables"),
 )
-HARD_SPLITS = {"training": 3, "development": 2, "test": 3}
+HARD_SPLITS = {"training": 3, "development": 2, "test": 2}
 
 
 def held_out_rooms(fold: str) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ import torch
 from corf_fast.adaptation.descent import Schedule, Task
 from corf_fast.adaptation.gradient_fits import POWER_VARIANTS, Fitted, fit_elements, fit_geometry, fit_power
 from corf_fast.adaptation.measurements import Measurements, split_quarter
-from corf_fast.adaptation.selection import LEAST_REFERENCES, Selection
+from corf_fast.adaptation.selection import LEAST_REFERENCES, select
 from corf_fast.adaptation.unsuitable import Unsuitable
 from corf_fast.field import Calibration, Field
 from corf_fast.field.render.resampling import strides, thinned
@@ -20,7 +20,7 @@ _FITTING_GRID = (90, 360)  # Finer grids are thinned to this. It resolves the lo
 _GEOMETRY = Schedule(100)
 _ENOUGH_FOR_GEOMETRY = 32
 _ELEMENTS = Schedule(8000)
-_CROSS_VALIDATED = {"auto": Selection.automatic, "coherent": Selection.coherent, "local": Selection.local}
+_CROSS_VALIDATED = ("auto", "coherent", "local")
 METHODS = (
     *_CROSS_VALIDATED,
     "none",
@@ -124,13 +124,11 @@ def _fit(field: Field, scene: Scene, method: str, progress: bool) -> Field:
     if method not in _CROSS_VALIDATED:
         return _as_in_the_paper(field.with_grid(grid), scene, method, progress).with_grid(field.grid)
     # The searches are many small steps that each wait for the last, which a GPU would only slow down.
-    selection = Selection(
-        replace(field, grid=grid, backend=field.backend if field.device.type == "cpu" else "auto").to("cpu"),
-        scene,
-        progress,
+    on_host = replace(field, grid=grid, backend=field.backend if field.device.type == "cpu" else "auto").to(
+        "cpu"
     )
-    _CROSS_VALIDATED[method](selection)
-    return replace(selection.result(), grid=field.grid, backend=field.backend).to(field.device)
+    fitted = select(on_host, scene, method, progress)
+    return replace(fitted, grid=field.grid, backend=field.backend).to(field.device)
 
 
 def _as_in_the_paper(field: Field, scene: Scene, method: str, progress: bool) -> Field:

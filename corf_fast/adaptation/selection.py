@@ -1,253 +1,183 @@
-"""Add parts to a field one at a time, judging each by predictions of references that it was not fitted on."""
+"""`auto`: fit every predictor, and blend those that best predict blocks of references that they never saw."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import count, product
 
 import torch
 from torch import Tensor
 
-from corf_fast.adaptation.coherent.fitting import fit_box
-from corf_fast.adaptation.coherent.search import SCHEDULE
-from corf_fast.adaptation.descent import Schedule, Task
-from corf_fast.adaptation.gradient_fits import POWER_VARIANTS, Fitted, fit_elements, fit_geometry, fit_power
-from corf_fast.adaptation.local import MOST_REFERENCES, fit_local
-from corf_fast.adaptation.measurements import Measurements, rows_in_memory, spread_evenly
+from corf_fast.adaptation.coherent.crossing import FittedPaths, fit_paths
+from corf_fast.adaptation.coherent.fitting import Tick
+from corf_fast.adaptation.interpolation import fit_interpolation
+from corf_fast.adaptation.local import fit_local
+from corf_fast.adaptation.scanning import on_its_canvas
+from corf_fast.adaptation.shares import Shares, choose, decibels, least_gain
+from corf_fast.adaptation.survey import MOST_REFERENCES, Survey
 from corf_fast.adaptation.unsuitable import Unsuitable
 from corf_fast.field import Field
 from corf_fast.field.propagation.paths import Plane
-from corf_fast.field.render.canvas import Canvas
-from corf_fast.field.render.sketch import MOST_TERMS, Sketch
+from corf_fast.field.render.blend import Blend
+from corf_fast.field.render.finish import span_unit_range
+from corf_fast.field.render.local import LocalCorrection
 from corf_fast.progress import progress
-from corf_fast.rendering.lags import count_terms
 from corf_fast.scene import Scene
 
 LEAST_REFERENCES = 4
-_LEAST_FOR_GRADIENTS = 8
-_MOST_ELEMENTS_FOR_GRADIENTS = 64  # A step's cost grows as the square of their number.
-_LEAST_SPREAD_DEG = 8.0
-_SKETCHED_DB = 35.0  # Pictures that a sketch reproduces worse than this are not this array's.
-# A part is kept if it gains this many dB, and `_SURE` standard errors, or more from few references. A wrong
-# geometry would mislead the search for planes, so calibration has more to prove.
-_WORTHWHILE_DB = 0.1
-_WORTHWHILE_CALIBRATION_DB = 0.3
-_SURE = 2.0
-# Planes that gain this much leave nothing for the incoherent fits to find.
-_DECISIVE_DB = 1.0
-_SHORT_GEOMETRY = Schedule(40)
-_SHORT_ELEMENTS = Schedule(120)
-_SHORT_OFFSETS = replace(POWER_VARIANTS["power-offsets"], schedule=Schedule(150))
-_BLENDS = torch.linspace(0.1, 1, 10)
-# Leaving a reference out does not undo the search, so each false plane seems to gain about this many dB over
-# the number of references. Planes that gain no more than that get a weight too small to do harm.
-_FLATTERY_DB = 10.0
-_MOST_FLATTERY_DB = 2.5
-_DOUBTFUL_BLEND = 0.3
-_VARIANCE_EXPONENTS = torch.linspace(0.05, 2, 40)
-
-
-class Trial(NamedTuple):
-    """A field, its parts' names, and its canvas [P, C] for the checked references had it not seen them.
-
-    `variance` [P] is the mean variance that goes with those spectra.
-    """
-
-    field: Field
-    parts: tuple[str, ...]
-    spectra: Tensor
-    variance: Tensor
+_PATHS, _INTERPOLATION, _MODEL, _DIRECT = _PREDICTORS = "coherent", "interpolation", "model", "direct path"
+_LOCAL = "local"
+_LISTED_REFLECTORS = 8
+# A picture has nothing of its own in common with one that was taken further away, in wavelengths.
+_NEIGHBOURLY = 1.0
+_FAR_TRUSTS = torch.linspace(0, 1, 11).tolist()
+_NEAR_SHARES = torch.logspace(-2.5, 0, 11).tolist()
+_EXPONENTS = torch.linspace(0, 2, 21)
 
 
 def _describe(plane: Plane) -> str:
     heading = math.degrees(math.atan2(plane.normal[1], plane.normal[0]))
-    side = {"floor": "below", "ceiling": "above"}.get(plane.kind, f"toward {round(heading) % 360}° from +x")
-    place = f"{plane.distance:5.2f} m from the receiver, {side}"
-    return f"  {plane.kind:<7} {place}; reflects {plane.reflection:.2f}"
+    side = f"toward {round(heading) % 360}° from +x"
+    side = side if abs(plane.normal[2]) < 0.5 else "above" if plane.normal[2] > 0 else "below"
+    return f"  {plane.kind:<9} {plane.distance:5.2f} m from the receiver, {side}; reflects {plane.reflection:.2f}"
 
 
-def _canvas_for(field: Field, pictures: Tensor) -> Canvas:
-    """A sketch, if the array's terms are few and describe these pictures [n, H, W]."""
-    if len(field.array) <= MOST_TERMS and count_terms(field.scan_array) <= MOST_TERMS:
-        sketch = Sketch.of(field.scan_array, field.grid)
-        drawn, floors = sketch.drawer(field.grid, field.device, field.backend)(sketch.read(pictures))
-        assert floors is not None
-        if (drawn - floors[:, None, None] - pictures).square().mean() < 10 ** (-_SKETCHED_DB / 10):
-            return sketch
-    return Canvas(field.scan_array, field.grid)
+def _account(fitted: FittedPaths) -> list[str]:
+    planes = fitted.paths.planes
+    listed = sum(plane.kind != "reflector" for plane in planes) + _LISTED_REFLECTORS
+    lines = [*map(_describe, planes[:listed])] or ["  no plane stood out: the direct path amid scatter"]
+    lines += [f"  and {len(planes) - listed} weaker reflectors"] * (len(planes) > listed)
+    return lines
 
 
-class Selection:
-    """The best field so far, and the notes on all that was tried."""
+@contextmanager
+def _ticking(label: str, shown: bool) -> Iterator[Tick]:
+    """A function that counts steps of work on a progress bar."""
+    steps = iter(progress(count(), label) if shown else count())
+    try:
+        yield steps.__next__
+    finally:
+        getattr(steps, "close", int)()
 
-    def __init__(self, field: Field, scene: Scene, show_progress: bool) -> None:
-        rows = scene.reference[spread_evenly(len(scene.reference), rows_in_memory(scene.grid))]
-        self._scene, self._show_progress, self._all = scene, show_progress, torch.arange(len(rows))
-        measurements = Measurements(field.feed_forward, scene, rows)
-        self._offsets, self._arrivals, self._pictures = measurements[self._all]
-        self._positions, self._canvas = scene.positions_of(rows), _canvas_for(field, self._pictures)
-        field, self._measured = replace(field, canvas=self._canvas), self._canvas.read(self._pictures)
-        self._coarse = measurements.coarse()
-        self._notes: list[str] = []
-        spectra, errors = field.on_canvas(self._offsets, True)
-        assert errors is not None
-        self._start = self._best = Trial(field, field.report.chosen, spectra, errors)
 
-    def automatic(self) -> None:
-        """Try everything that could help."""
-        bearings = self._arrivals.direct_directions
-        spread = math.degrees(float((bearings - bearings.mean(0)).square().sum(1).mean().sqrt()))
-        if spread >= _LEAST_SPREAD_DEG:
-            self._room_wide()
-        else:
-            reason = f"the references lie about {spread:.0f}° from one bearing, and say little of any other"
-            self._notes.append(f"calibration, coherent, power: not tried: {reason}")
-        self.local(forced=False)
-
-    def _room_wide(self) -> None:
-        """The parts that change the prediction everywhere."""
-        uncalibrated = self._start.field.calibration is None
-        if uncalibrated:
-            self._by_gradient("calibrate-geometry", lambda f, task: fit_geometry(f, task, _SHORT_GEOMETRY))
+def select(field: Field, scene: Scene, method: str, show_progress: bool) -> Field:
+    """The field that `method` makes: "auto", or "coherent" or "local", which insist on that one part."""
+    field = on_its_canvas(field, scene, method == "auto", show_progress)
+    assert field.canvas is not None
+    survey, notes = Survey(scene, field.canvas, show_progress), list(field.report.notes)
+    if len(scene.reference) > MOST_REFERENCES:
+        notes.append(f"{MOST_REFERENCES:,} of the references are used, evenly spread")
+    offsets = survey.offsets[survey.checked]
+    plain, plain_errors = field.on_canvas(offsets, True)
+    assert plain_errors is not None
+    predictions, fitted, interpolation = {_MODEL: plain, _DIRECT: field.direct_path(offsets)}, None, None
+    if method != _LOCAL:
         try:
-            planes = self._planes()
+            with _ticking("finding paths", show_progress) as tick:
+                fitted = fit_paths(field, survey, tick)
+            predictions[_PATHS] = fitted.predicted
+            notes += [f"receiver: {fitted.receiver}", *fitted.notes]
         except Unsuitable as reason:
-            planes = None
-            self._notes.append(f"coherent: not tried: {reason}")
-        if planes is None or self._gains(self._blended(planes).spectra).mean() < _DECISIVE_DB:
-            if uncalibrated:
-                self._by_gradient(
-                    "calibrate-elements", lambda f, task: fit_elements(f, task, _SHORT_ELEMENTS)
-                )
-            self._by_gradient("power-offsets", lambda f, task: fit_power(f, task, _SHORT_OFFSETS))
-        if planes is not None:
-            self._consider_planes(planes, forced=False)
+            if method == _PATHS:
+                raise
+            notes.append(f"{_PATHS}: not tried: {reason}")
+    if method != _PATHS:
+        interpolation, predictions[_INTERPOLATION] = fit_interpolation(survey)
 
-    def coherent(self) -> None:
-        """Add the planes, whatever they gain."""
-        self._consider_planes(self._planes(), forced=True)
-
-    def local(self, forced: bool = True) -> None:
-        """Interpolate the best field's errors or, if that does better, the spectra themselves."""
-        if len(self._scene.reference) > MOST_REFERENCES:
-            self._notes.append(f"local: uses {MOST_REFERENCES:,} of the references, evenly spread")
-        checked, shown = (self._offsets, self._measured), self._show_progress
-        plain = fit_local(self._scene, self._canvas, None, *checked, self._start.spectra, shown)
-        residual = fit_local(self._scene, self._canvas, self._best.field, *checked, self._best.spectra, shown)
-        simpler = plain.psnr + _WORTHWHILE_DB > residual.psnr
-        base, correction = (self._start, plain.correction) if simpler else (self._best, residual.correction)
-
-        spectra, remaining = correction(self._offsets, base.spectra, self._offsets.new_zeros(len(self._all)))
-        variances = self._scale(base) * base.variance * remaining ** _VARIANCE_EXPONENTS[:, None]
-        surprise = (variances.log() + self._errors(spectra) / variances).sum(1)
-        exponent = float(_VARIANCE_EXPONENTS[surprise.nan_to_num(math.inf).argmin()])
-        field = replace(
-            base.field, local=replace(correction, exponent=exponent), variance_scale=self._scale(base)
-        )
-        # Ten settings were tuned on these very references, which flatters the gain by about this much.
-        least = _WORTHWHILE_DB + 5 / len(self._all)
-        self._consider(
-            Trial(field, (*base.parts, "local"), spectra.clamp(0, 1), base.variance), least, forced
-        )
-
-    def result(self) -> Field:
-        """The best field, with its variance scaled to the errors that were seen."""
-        best, plain = self._best, self._canvas.read(self._start.field.feed_forward(self._positions))
-        report = replace(
-            best.field.report,
-            chosen=best.parts,
-            notes=(*best.field.report.notes, *self._notes),
-            expected_psnr=float(self._psnr(best.spectra).mean()),
-            feed_forward_psnr=float(self._psnr(plain).mean()),
-        )
-        scale = self._scale(best) if best.field.local is None else best.field.variance_scale
-        canvas: Canvas | None = self._canvas
-        if best.field.local is None and (best.field.paths is None or not isinstance(canvas, Sketch)):
-            canvas = None
-        return replace(best.field, canvas=canvas, report=report, variance_scale=scale)
-
-    def _psnr(self, spectra: Tensor, index: Tensor | slice = slice(None)) -> Tensor:
-        errors = self._canvas.mean((spectra - self._measured[index]).square().float())
-        return (-10 * errors.log10()).clamp_max(100)
-
-    def _errors(self, spectra: Tensor) -> Tensor:
-        return 10 ** (-self._psnr(spectra) / 10)
-
-    def _scale(self, trial: Trial) -> float:
-        return float(self._errors(trial.spectra).mean() / trial.variance.mean())
-
-    def _gains(self, spectra: Tensor, index: Tensor | slice = slice(None)) -> Tensor:
-        return self._psnr(spectra, index) - self._psnr(self._best.spectra[index], index)
-
-    def _judge(self, name: str, gains: Tensor, least: float, forced: bool = False) -> bool:
-        mean, error = float(gains.mean()), float(gains.std()) / math.sqrt(len(gains))
-        kept = forced or mean > max(least, _SURE * (1 + 4 / len(gains)) * error)
-        self._notes.append(f"{name}: {mean:+.2f} ± {error:.2f} dB, {'kept' if kept else 'dropped'}")
-        return kept
-
-    def _consider(self, trial: Trial, least: float, forced: bool) -> bool:
-        kept = self._judge(trial.parts[-1], self._gains(trial.spectra), least, forced)
-        if kept:
-            replaced = [part for part in self._best.parts if part not in trial.parts]
-            self._notes[-1] += f" in place of {' + '.join(replaced)}" * bool(replaced)
-            self._best = trial
-        return kept
-
-    def _by_gradient(self, name: str, fit: Callable[[Field, Task], Fitted]) -> None:
-        """Two-fold cross-validation, abandoned after one fold if that gains too little."""
-        if len(self._all) < _LEAST_FOR_GRADIENTS:
-            self._notes.append(f"{name}: not tried: it needs {_LEAST_FOR_GRADIENTS} references")
-            return
-        if len(self._scene.array) > _MOST_ELEMENTS_FOR_GRADIENTS:
-            reason = f"it is slow beyond {_MOST_ELEMENTS_FOR_GRADIENTS} elements; ask for it by name"
-            self._notes.append(f"{name}: not tried: {reason}")
-            return
-        least = _WORTHWHILE_CALIBRATION_DB if name.startswith("calibrate") else _WORTHWHILE_DB
-
-        def fitted_on(index: Tensor) -> Field:
-            label = name if self._show_progress else None
-            return fit(self._best.field, Task(self._coarse, index, index[:0], label))[0]
-
-        spectra, halves = self._best.spectra.clone(), (self._all[::2], self._all[1::2])
-        for fitting, held_out in (halves, halves[::-1]):
-            spectra[held_out] = fitted_on(fitting).on_canvas(self._offsets[held_out], False)[0].to(spectra)
-            gains = self._gains(spectra[held_out], held_out)
-            if held_out is halves[1] and gains.mean() < least / 2:
-                self._judge(name, gains, least)
-                return
-        if self._judge(name, self._gains(spectra), least):
-            self._best = Trial(fitted_on(self._all), (*self._best.parts, name), spectra, self._best.variance)
-            if name == "calibrate-geometry":
-                self._notes.append(f"  {self._best.field.calibration}")
-
-    def _planes(self) -> Trial:
-        """The coherent refinement on its own."""
-        field = self._best.field
-        elements = field.array.positions if field.calibration is None else field.calibration.positions
-        moves = progress(SCHEDULE, "finding planes") if self._show_progress else SCHEDULE
-        box, channels = fit_box(field, elements, self._positions, self._pictures, moves)
-        return Trial(
-            replace(field, paths=box), (), *field.with_phase(self._arrivals, channels, box.phase_only)
+    favourite = _INTERPOLATION if method == _LOCAL else _PATHS
+    shares = choose(survey, predictions, favourite, method != "auto")
+    local, trials, factors = None, shares.values[None], torch.ones(1, len(offsets))
+    gaps = survey.distances.masked_fill(survey.repeats, math.inf).amin(1)
+    if method == _LOCAL or (method == "auto" and gaps.median() < _NEIGHBOURLY * survey.wavelength):
+        tried = _near_references(survey, shares.values)
+        gain = float(decibels(survey.errors(tried[1])).mean() - decibels(survey.errors(shares.values)))
+        if method == _LOCAL or gain > least_gain(survey):
+            local, trials, factors = tried
+    errors = survey.errors(
+        torch.stack([span_unit_range(values[:, None].clone(), None)[:, 0] for values in trials])
+    )
+    expected, before = decibels(errors), float(decibels(survey.errors(plain)))
+    if method == "auto" and expected.max() < before + least_gain(survey):
+        shares, local, expected = Shares({_MODEL: 1.0}, 0.0, plain), None, torch.tensor([before])
+        scale = float(survey.errors(plain).mean() / plain_errors.mean())
+        field, chosen = replace(field, variance_scale=scale), []
+    else:
+        paths = fitted.paths if fitted and (_PATHS in shares.of or method == _PATHS) else None
+        base = fitted.scatter if fitted and paths else plain_errors
+        scale, sharpness, exponent = _error_model(errors, base, factors)
+        middle = survey.offsets.mean(0)
+        radius = float((survey.offsets - middle).norm(dim=1).max()) if survey.on_one_bearing else 0.0
+        weights = tuple(shares.of.get(name, 0.0) for name in _PREDICTORS)
+        interpolation = interpolation if _INTERPOLATION in shares.of else None
+        blend = Blend(paths, interpolation, weights, shares.level, middle, radius, sharpness)
+        local = local and replace(local, exponent=exponent)
+        field = replace(field, blend=blend, local=local, variance_scale=scale)
+        chosen = [name for name in _PREDICTORS if name in shares.of or name == method] + [_LOCAL] * bool(
+            local
         )
 
-    def _blended(self, planes: Trial) -> Trial:
-        best, box = self._best, planes.field.paths
-        assert box is not None
-        gains = torch.stack([self._gains(best.spectra.lerp(planes.spectra, w)).mean() for w in _BLENDS])
-        weight = float(_BLENDS[gains.argmax()])
-        if gains.max() < min(_FLATTERY_DB * len(box.walls) / len(self._all), _MOST_FLATTERY_DB):
-            weight = min(weight, _DOUBTFUL_BLEND)
-        return Trial(
-            replace(best.field, paths=replace(box, weight=weight)),
-            (*best.parts, "coherent"),
-            best.spectra.lerp(planes.spectra, weight),
-            best.variance.lerp(planes.variance, weight),
+    for name in (name for name in _PREDICTORS if name in predictions):
+        share = (
+            f"{shares.of[name] / sum(shares.of.values()):.0%} of the prediction"
+            if name in shares.of
+            else "dropped"
         )
+        notes.append(f"{name}: {decibels(survey.errors(predictions[name])):.1f} dB alone, {share}")
+        notes += _account(fitted) if fitted and name == _PATHS and name in chosen else []
+    if local is not None:
+        notes.append(f"{_LOCAL}: about {expected[1]:.1f} dB on the references' own walk, between two of them")
+    if field.blend is not None and field.blend.radius:
+        notes.append(
+            "the references lie on about one bearing, so away from them the model's prediction stands"
+        )
+    report = replace(
+        field.report,
+        chosen=(*field.report.chosen, *chosen),
+        notes=tuple(notes),
+        expected_psnr=float(expected[0]),
+        feed_forward_psnr=float(decibels(survey.errors(_feed_forward(field, offsets)))),
+    )
+    return replace(field, report=report)
 
-    def _consider_planes(self, planes: Trial, forced: bool) -> None:
-        trial = self._blended(planes)
-        if self._consider(trial, _WORTHWHILE_DB, forced) and (box := trial.field.paths):
-            self._notes[-1] += f", as {box.weight:.0%} of the prediction"
-            self._notes += [*map(_describe, box.planes)] or [
-                "  no plane stood out: the direct path amid scatter"
-            ]
+
+def _feed_forward(field: Field, offsets: Tensor) -> Tensor:
+    assert field.canvas is not None
+    return replace(field.feed_forward, canvas=field.canvas).on_canvas(offsets, False)[0]
+
+
+def _near_references(survey: Survey, blended: Tensor) -> tuple[LocalCorrection, Tensor, Tensor]:
+    """The local correction, trusted as far as it beats the blend's amplitudes [P, C].
+
+    Also returns the amplitudes [2, P, C] and the variances' factors [2, P] that it then gives the checked
+    references: without their blocks, and without only their own positions.
+    """
+    local, offsets = fit_local(survey, blended), survey.offsets[survey.checked]
+    corrected, remaining = (
+        torch.stack(parts)
+        for parts in zip(
+            *(local(offsets, blended, hidden) for hidden in (survey.same_block, survey.repeats)), strict=True
+        )
+    )
+
+    def trusted(stage: LocalCorrection) -> Tensor:
+        return blended.lerp(corrected, stage.trust(remaining)[:, :, None])
+
+    options = (
+        replace(local, far_trust=far, near_share=near) for far, near in product(_FAR_TRUSTS, _NEAR_SHARES)
+    )
+    best = max(options, key=lambda stage: float(decibels(survey.errors(trusted(stage))).mean()))
+    return best, trusted(best), remaining
+
+
+def _error_model(errors: Tensor, base: Tensor, factors: Tensor) -> tuple[float, float, float]:
+    """The scale and the two exponents with which `base` [P] and `factors` [T, P] give errors [T, P]."""
+    sharpness, exponent = torch.cartesian_prod(_EXPONENTS, _EXPONENTS).T[:, :, None, None]
+    shapes = base**sharpness * factors.clamp_min(1e-6) ** exponent
+    misses = (errors / shapes).log()
+    # Log-normal errors, under a prior that they are in proportion to the base.
+    surprise = errors.numel() / 2 * misses.flatten(1).var(1).log() + 4 * (sharpness.flatten() - 1).square()
+    best = int(surprise.nan_to_num(0).argmin())
+    # The mean error is ruled by a few bad pictures and the mean PSNR is not. This is halfway between them.
+    scale = (errors.mean() / shapes[best].mean() * misses[best].mean().exp()).sqrt()
+    return float(scale), float(sharpness[best]), float(exponent[best])

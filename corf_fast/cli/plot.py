@@ -111,3 +111,19 @@ def beams(
     scene = fields.open_scene(scene_path, choice, overwrite=overwrite)
     field = fields.best_field(scene, choice, overwrite=overwrite)
     save_picture(plot_beam_map(field, scene, height=height, codebook=directions), out, overwrite=overwrite)
+
+
+@command.command("room")
+@scene_argument
+@_out_option
+@field_options
+@overwrite_option
+def room(scene_path: Path, out: Path, choice: FieldChoice, overwrite: bool) -> None:
+    """Draw a floor plan of the walls and reflectors that adaptation finds."""
+    check_picture(out, overwrite=overwrite)
+    from corf_fast.cli import fields
+    from corf_fast.plots import plot_room_map
+
+    scene = fields.open_scene(scene_path, choice, overwrite=overwrite)
+    field = fields.best_field(scene, choice, overwrite=overwrite)
+    save_picture(plot_room_map(field, scene), out, overwrite=overwrite)

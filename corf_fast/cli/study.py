@@ -23,6 +23,11 @@ _STUDIES = {
     "budget": ("evaluation.references", "budget"),
     "beams": ("evaluation.beam_search", "beam_search"),
     "localisation": ("evaluation.localisation", "localisation"),
+    "adapt-hard": ("adaptation_studies.kinds", "hard"),
+    "adapt-development": ("adaptation_studies.kinds", "development"),
+    "adapt-light": ("adaptation_studies.kinds", "light"),
+    "adapt-unfamiliar": ("adaptation_studies.kinds", "unfamiliar"),
+    "adapt-stretches": ("adaptation_studies.measured", "stretches"),
     "adapt-rooms": ("adaptation_studies.rooms", "rooms"),
     "adapt-positions": ("adaptation_studies.rooms", "position_errors"),
     "adapt-arrays": ("adaptation_studies.arrays", "arrays"),
@@ -85,11 +90,16 @@ def command(
     localisation  a direction finder trained on synthesized spectra
 
     \b
-    adapt-rooms      automatic adaptation in unseen rooms
-    adapt-positions  the same, with misplaced references
-    adapt-arrays     calibrating wrongly specified arrays
-    adapt-measured   automatic adaptation against interpolation, on --scene
-    adapt-methods    every adaptation method, on --scene
+    adapt-hard         the shipped model and --adapt (auto) in the hard test rooms, by kind
+    adapt-development  the same in the hard rooms that may be tuned on
+    adapt-light        the same in seven lightly furnished rooms, with up to 4,000 references
+    adapt-unfamiliar   the same in the second generator's rooms
+    adapt-rooms        automatic adaptation in a fold's unseen rooms, beside the oracles
+    adapt-positions    the same, with misplaced references
+    adapt-arrays       calibrating wrongly specified arrays
+    adapt-measured     automatic adaptation against interpolation, on --scene
+    adapt-stretches    every fifth stretch of 100 rows of --scene held out, each of the five ways
+    adapt-methods      every adaptation method, on --scene
     """
     if checkpoints and config:
         raise click.UsageError("--checkpoints trains nothing, so --config cannot go with it")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from corf_fast.atomic import PathLike
 from corf_fast.field import storage
@@ -17,8 +18,9 @@ from corf_fast.field.propagation.power import PowerRefinement
 from corf_fast.field.receiver.calibration import Calibration
 from corf_fast.field.receiver.covariance import from_responses, through_lags
 from corf_fast.field.receiver.snapshots import expected_snapshots
+from corf_fast.field.render.blend import Blend, expected_picture, scattered_share
 from corf_fast.field.render.canvas import Canvas, Draw, Scan
-from corf_fast.field.render.finish import span_unit_range, spread_over_cells
+from corf_fast.field.render.finish import min_max_normalised, span_unit_range, spread_over_cells
 from corf_fast.field.render.learned import LearnedRenderer
 from corf_fast.field.render.local import LocalCorrection
 from corf_fast.field.render.scatter import amid_scatter
@@ -27,7 +29,7 @@ from corf_fast.field.stage import Stage, derived, moved
 from corf_fast.formats.errors import damaged
 from corf_fast.kernels import Backend
 from corf_fast.kernels.query_op import FusedQuery, fusable
-from corf_fast.rendering import render_covariance, render_mixture
+from corf_fast.rendering import render_mixture
 from corf_fast.rendering.arguments import TensorLike
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene.pose import Pose
@@ -37,7 +39,6 @@ from corf_fast.scene.spectra import batch_size
 VERSION = 2
 _KIND = "adapted field"
 _Result = TypeVar("_Result")
-_QUERIES_AT_ONCE = 1024  # Their anchors' powers take 16 MB.
 
 
 @dataclass(eq=False, repr=False)
@@ -52,9 +53,7 @@ class Field(Stage):
         receiver, array, grid: as the scene specified them.
         anchors: the model's arrivals. Every later stage is fitted by `adapt`, and may be None.
         calibration: the receiver's, if one was fitted or given.
-        room: a fitted model of the whole channel. Called with offsets [Q, 3] from the receiver and, if its
-            `uses_prior` is true, the anchors' `covariance`, it returns the covariance complex [Q, N, N] to
-            draw, the floor [Q] to take from that picture, and the expected squared error [Q].
+        blend: the predictors that `auto` chose. `paths` is the box that a version 1 file may hold.
         report: what was tried and chosen, and the error to expect.
     """
 
@@ -64,7 +63,7 @@ class Field(Stage):
     anchors: Anchors
     power: PowerRefinement | None = None
     paths: BoxPaths | None = None
-    room: Stage | None = None
+    blend: Blend | None = None
     calibration: Calibration | None = None
     canvas: Canvas | None = None
     local: LocalCorrection | None = None
@@ -92,7 +91,7 @@ class Field(Stage):
     def uncertainty(self, positions: TensorLike) -> Tensor:
         """The mean of each spectrum's variance, which is its expected squared error: [...]."""
         offsets, shape = self.offsets(positions)
-        size = _QUERIES_AT_ONCE if self.room is not None else self._canvas.batch_size
+        size = self._canvas.batch_size
         return torch.cat([_in_full_precision(self._errors, part) for part in offsets.split(size)]).view(shape)
 
     def arrivals(self, positions: TensorLike, *, variances: bool = True) -> Arrivals:
@@ -109,7 +108,7 @@ class Field(Stage):
             raise TypeError(f"array must be an AntennaArray, not {type(array).__name__}")
         if self.renderer is not None:
             raise ValueError("a learned renderer knows only the array that it was trained on")
-        if any(stage is not None for stage in (self.paths, self.room, self.calibration, self.local)):
+        if any(stage is not None for stage in (self.paths, self.blend, self.calibration, self.local)):
             raise ValueError(
                 "this field was fitted to what its own array measured, and says nothing of another; "
                 "field.feed_forward.with_array(array) gives the model's prediction"
@@ -131,7 +130,7 @@ class Field(Stage):
     @property
     def planes(self) -> tuple[Plane, ...]:
         """The reflecting planes that `adapt` found, if any."""
-        return tuple(getattr(self.room or self.paths, "planes", ()))
+        return tuple(getattr(self.paths if self.blend is None else self.blend.paths, "planes", ()))
 
     @property
     def device(self) -> torch.device:
@@ -299,12 +298,13 @@ class Field(Stage):
 
     def on_canvas(self, offsets: Tensor, errors: bool) -> tuple[Tensor, Tensor | None]:
         """The amplitudes [Q, C] on the canvas, and their mean squared errors [Q] if they are asked for."""
+        if self.blend is not None:
+            return self._blended(self.blend, offsets, errors)
         weight = 0.0 if self.paths is None else self.paths.weight
         arrivals, error = self._arrivals(offsets, errors and weight < 1, refined=False), None
         if weight < 1:
             values = self.in_power(self.refined(offsets, arrivals))
-            if (variance := self.render(arrivals, self._canvas.grid)[1] if errors else None) is not None:
-                error = variance.mean((1, 2))
+            error = self._mean_variance(arrivals) if errors else None
         if self.paths is not None:
             coherent, missed = self.with_phase(arrivals, self.paths(offsets), self.paths.phase_only)
             values = coherent if weight == 1 else values.lerp(coherent.to(values.dtype), weight)
@@ -314,17 +314,55 @@ class Field(Stage):
             error = None if error is None else error * factor
         return values, error * self.variance_scale if errors and error is not None else None
 
-    def _in_room(self, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        assert self.room is not None
-        covariance, floors, errors = self.room(
-            offsets, self.covariance(offsets) if self.room.uses_prior else None
+    def direct_path(self, offsets: Tensor) -> Tensor:
+        """The normalised amplitudes [Q, C] on the canvas of free space, at an ideal receiver."""
+        phases = normalize(offsets @ self._pose[1], dim=1) @ self._wavenumbers
+        direct = torch.complex(phases.cos(), phases.sin()).to(torch.complex64)
+        return min_max_normalised(
+            self._canvas.amplitudes(direct[:, :, None] * direct[:, None].conj(), self.backend)
         )
-        return covariance, floors, errors
+
+    def _blended(self, blend: Blend, offsets: Tensor, errors: bool) -> tuple[Tensor, Tensor | None]:
+        of_paths, of_interpolation, of_model, of_direct = blend.shares
+        values, error = blend.level, None
+        if blend.paths is not None:
+            pictures, scatter = expected_picture(blend.paths, offsets, self._canvas, self.backend)
+            values, error = values + of_paths * pictures, scatter
+        if of_model or blend.radius or error is None:
+            arrivals = self._arrivals(offsets, errors and (error is None or blend.radius > 0))
+            plain = self.in_power(arrivals)
+            values = values + of_model * plain
+            if arrivals.variances is not None:
+                plain_error = self._mean_variance(arrivals)
+                error = plain_error if error is None else error
+        if blend.interpolation is not None:
+            values = values + of_interpolation * blend.interpolation(offsets)
+        if of_direct:
+            values = values + of_direct * self.direct_path(offsets)
+        assert isinstance(values, Tensor)
+        factor: Tensor | float = 1.0
+        if self.local is not None:
+            values, factor = self.local(offsets, values)
+        error = (
+            error**blend.sharpness * (self.variance_scale * factor) if errors and error is not None else None
+        )
+        if not blend.radius:
+            return values, error
+        reach = blend.reach(offsets)
+        if error is not None:
+            error = plain_error.maximum(error).lerp(error, reach)
+        return plain.lerp(values, reach[:, None]), error
+
+    def _mean_variance(self, arrivals: Arrivals) -> Tensor:
+        variance = self.render(arrivals, self._canvas.grid)[1]
+        assert variance is not None
+        return variance.mean((1, 2))
 
     def _errors(self, offsets: Tensor) -> Tensor:
-        if self.room is not None:
-            return self._in_room(offsets)[2]
-        if self.paths is None and self.local is None:
+        blend = self.blend
+        if blend is not None and blend.paths is not None and self.local is None and not blend.radius:
+            return scattered_share(blend.paths(offsets)[0]) ** blend.sharpness * self.variance_scale
+        if blend is None and self.paths is None and self.local is None:
             variance = self.render(self._arrivals(offsets, True, refined=False))[1]
             assert variance is not None
             return variance.mean((1, 2)) * self.variance_scale
@@ -333,22 +371,14 @@ class Field(Stage):
         return errors
 
     def _predict(self, offsets: Tensor, variances: bool) -> tuple[Tensor, Tensor | None]:
-        if self.room is None and self.paths is None and self.local is None:
+        if self.blend is None and self.paths is None and self.local is None:
             return self._predict_in_power(offsets, variances)
-        if len(offsets) > (size := max(batch_size(self.grid), self._canvas.batch_size)) and self.room is None:
+        if len(offsets) > (size := max(batch_size(self.grid), self._canvas.batch_size)):
             parts = [self._predict(part, variances) for part in offsets.split(size)]
             pictures, spreads = zip(*parts, strict=True)
             return torch.cat(pictures), torch.cat(spreads) if variances else None
-        errors: Tensor | None
-        if self.room is not None:
-            covariance, floors, errors = self._in_room(offsets)
-            keys: dict[str, Any] = {"array": self.scan_array, "grid": self.grid, "backend": self.backend}
-            spectra = span_unit_range(
-                render_covariance(covariance, normalize=False, **keys), floors, self.backend
-            )
-        else:
-            values, errors = self.on_canvas(offsets, variances)
-            spectra = span_unit_range(*self._draw(values), self.backend)
+        values, errors = self.on_canvas(offsets, variances)
+        spectra = span_unit_range(*self._draw(values), self.backend)
         return spectra, spread_over_cells(errors, spectra) if variances and errors is not None else None
 
     def _predict_in_power(self, offsets: Tensor, variances: bool) -> tuple[Tensor, Tensor | None]:

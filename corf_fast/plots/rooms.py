@@ -27,7 +27,7 @@ _LABELLED_DEPTH = 2
 _LUMINANCE = np.array([0.3, 0.59, 0.11])
 
 
-def _draw_receiver(axes: Axes, receiver: Pose, shown: list[int]) -> None:
+def draw_receiver(axes: Axes, receiver: Pose, shown: list[int]) -> None:
     """Mark the array and the way it looks, on axes that show two world coordinates."""
     position, look = receiver.position[shown].tolist(), receiver.rotation[shown, 2].tolist()
     axes.plot(*position, "s", color="red", markeredgecolor="white", label="receiver", zorder=4, clip_on=False)
@@ -107,7 +107,7 @@ def plot_beam_map(
         if ((scene.receiver.position - (low + high) / 2).abs() < high - low)[:2].all():
             axes.update_datalim([scene.receiver.position[:2].tolist()])
             axes.autoscale()
-            _draw_receiver(axes, scene.receiver, [0, 1])
+            draw_receiver(axes, scene.receiver, [0, 1])
         axes.set(xlabel="x (m)", ylabel="y (m)")
 
     key.scatter(*directions[:, :2].numpy().T, c=colours, s=min(260, 17_000 / len(cells)), edgecolors="grey")
@@ -143,7 +143,7 @@ def plot_inspection(scene: Scene, inspection: Inspection) -> Figure:
         for axes, shown, title in zip(views, ([0, 1], [0, 2]), ("from above", "from the side"), strict=True):
             axes.scatter(*others[:, shown].numpy().T, s=3, color="lightgrey")
             dots = axes.scatter(*checked[:, shown].numpy().T, s=12, c=angles, vmin=0, vmax=60)
-            _draw_receiver(axes, scene.receiver, shown)
+            draw_receiver(axes, scene.receiver, shown)
             axes.set_title(title)
             axes.set_aspect("equal", adjustable="datalim")
         views[0].legend()

@@ -1,26 +1,38 @@
-"""The shipped model on real measurements. Every figure is over the scene's own test rows."""
+"""The shipped model on real measurements."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from corf_fast.adaptation import adapt
+from corf_fast.field import Field
 from corf_fast.formats import load_scene
 from corf_fast.model import CoRF
 from corf_fast.progress import progress
 from corf_fast.scene import Scene
 from corf_fast.scoring.baselines import direct_path, nearest_reference
-from corf_fast.scoring.metrics import Scores, score_predictor
+from corf_fast.scoring.metrics import score_predictor
+from corf_fast.training.adaptation_studies.comparison import (
+    DECIMALS,
+    Figures,
+    compare,
+    foresight,
+    mean_figures,
+    yardsticks,
+)
 from corf_fast.training.adaptation_studies.interpolators import gaussian_process, inverse_distance
+from corf_fast.training.adaptation_studies.kinds import SHIPPED
 from corf_fast.training.adaptation_studies.rooms import AUTO
-from corf_fast.training.evaluation.accuracy import DECIMALS, PSNR, SSIM, means_of, score_table
+from corf_fast.training.evaluation.accuracy import PSNR, means_of, score_table
 from corf_fast.training.evaluation.experiment import Experiment
 from corf_fast.training.evaluation.report import Report, Table
-from corf_fast.training.evaluation.trial import DIRECT, MODEL, NEAREST, by_name
+from corf_fast.training.evaluation.trial import DIRECT, MODEL, NEAREST
 
-_RUN = "the shipped one"
+_STRETCH, _WAYS = 100, 5
+_MOST_INTERPOLATED = 1000  # Tuning the plain interpolators costs the cube of the references.
 _DRAWS = 3
 _REGIONS = 5
 
@@ -53,47 +65,72 @@ def _draws(scene: Scene, count: int) -> Iterator[_Split]:
         yield scene.with_references(scene.reference[order[:count]]), scene.test
 
 
-def _compare(model: CoRF, splits: Iterable[_Split]) -> dict[str, Scores]:
-    results = []
-    for scene, rows in splits:
-        field = model.condition(scene)
-        predictors: dict[str, Callable[[Tensor], Tensor]] = {
-            DIRECT: partial(direct_path, scene),
-            MODEL: field,
-            NEAREST: partial(nearest_reference, scene),
+def _compare(model: CoRF, scene: Scene, rows: Tensor) -> tuple[Figures, Field]:
+    field = model.condition(scene)
+    predictors, adapted = yardsticks(scene, field), adapt(field, scene)
+    predictors[NEAREST] = partial(nearest_reference, scene)
+    if len(scene.reference) <= _MOST_INTERPOLATED:
+        predictors |= {
             "Inverse distance": inverse_distance(scene),
             "Gaussian process": gaussian_process(scene),
-            AUTO: adapt(field, scene),
         }
-        results.append({name: score_predictor(predict, scene, rows) for name, predict in predictors.items()})
-    return {name: Scores.concatenate(parts) for name, parts in by_name(results).items()}
+    return compare({**predictors, AUTO: adapted}, scene, rows), adapted
+
+
+def _tables(results: dict[str, Figures], across: str) -> list[Table]:
+    """A table for each score, with a row for each predictor and a column for each result."""
+    names = dict.fromkeys(name for figures in results.values() for name in figures)
+    return [
+        Table(
+            f"{score} by {across}",
+            {
+                name: {key: figures[name][score] for key, figures in results.items() if name in figures}
+                for name in names
+            },
+            decimals,
+            "lines" if score == PSNR else None,
+        )
+        for score, decimals in DECIMALS.items()
+    ]
 
 
 def interpolation(experiment: Experiment) -> Report:
     """`auto` against interpolation: on the first M, 3 M and all references, other draws, and gaps."""
-    scene, model, count = (
-        _scene(experiment),
-        CoRF.pretrained().to(experiment.device),
-        experiment.settings.references,
-    )
-    counts = (count, 3 * count, len(scene.reference))
+    scene, count = _scene(experiment), experiment.settings.references
+    model, counts = CoRF.pretrained().to(experiment.device), (count, 3 * count, len(scene.reference))
     splits: dict[str, Iterable[_Split]] = {
         **{f"First {n}": [(scene.with_references(n), scene.test)] for n in counts},
         **{f"Random {n}": _draws(scene, n) for n in counts[:2]},
-        "Held-out regions": _regions(scene),
     }
-    means = {name: means_of(_compare(model, each)) for name, each in progress(splits.items(), "splits")}
+    if len(scene.reference) <= _MOST_INTERPOLATED:
+        splits |= {f"Slab {index + 1}": [split] for index, split in enumerate(_regions(scene))}
+    results = {
+        name: mean_figures(_compare(model, *split)[0] for split in each)
+        for name, each in progress(splits.items(), "splits")
+    }
+    note = (
+        f"Random: {_DRAWS} draws. Slabs: {_REGIONS} across the longest axis, each without its own references."
+    )
+    return Report([SHIPPED], _tables(results, "choice of references"), [note])
+
+
+def stretches(experiment: Experiment) -> Report:
+    """Rows that follow a walk, with whole stretches held out so that no row is predicted by its neighbours."""
+    scene, model = _scene(experiment), CoRF.pretrained().to(experiment.device)
+    every, results, expectations, reports = torch.arange(len(scene)), {}, {}, {}
+    if len(scene) <= _STRETCH * (_WAYS - 1):
+        raise ValueError(f"{scene.name} has {len(scene)} rows, too few for {_WAYS} stretches of {_STRETCH}")
+    for way in progress(range(_WAYS), "ways"):
+        held_out, name = every // _STRETCH % _WAYS == way, f"Way {way + 1}"
+        split = replace(scene, reference=every[~held_out], validation=every[:0], test=every[held_out])
+        results[name], adapted = _compare(model, split, split.test)
+        expectations[name] = foresight(adapted, scene.positions_of(split.test), results[name][AUTO][PSNR])
+        reports[name] = str(adapted.report)
     tables = [
-        Table(
-            f"{score} by choice of references",
-            {row: {name: means[name][row][score] for name in means} for row in means["Held-out regions"]},
-            DECIMALS[score],
-            "lines",
-        )
-        for score in (PSNR, SSIM)
+        *_tables(results, "stretches held out"),
+        Table("What auto expected of itself (dB)", expectations),
     ]
-    note = f"Random: {_DRAWS} draws. Held-out regions: {_REGIONS} slabs, each without its own references."
-    return Report([_RUN], tables, [note])
+    return Report([SHIPPED], tables, details={"reports": reports})
 
 
 def methods(experiment: Experiment) -> Report:
@@ -117,4 +154,4 @@ def methods(experiment: Experiment) -> Report:
         reports[method] = str(adapted.report)
     scores = {name: score_predictor(predict, scene, scene.test) for name, predict in predictors.items()}
     table = score_table(f"Each method on {scene.name}", means_of(scores))
-    return Report([_RUN], [table], ["Gains are over the direct path alone."], {"reports": reports})
+    return Report([SHIPPED], [table], ["Gains are over the direct path alone."], {"reports": reports})

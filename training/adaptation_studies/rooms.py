@@ -8,7 +8,6 @@ import torch
 from scipy.stats import spearmanr
 
 from corf_fast.adaptation import AdaptedField, adapt
-from corf_fast.adaptation.coherent.fitting import fit_box
 from corf_fast.scene import Scene
 from corf_fast.scoring.metrics import Scores
 from corf_fast.training.evaluation.accuracy import PSNR, SSIM, Means, averaged, means_of, score_table
@@ -18,7 +17,6 @@ from corf_fast.training.evaluation.report import Report, Table
 from corf_fast.training.evaluation.trial import DIRECT, MODEL, by_name
 
 AUTO = f"{MODEL}, auto"
-_NO_PLANES = "Direct path amid scatter, no planes"
 _OFFSETS_M = (0.02, 0.05, 0.2)
 
 
@@ -26,14 +24,6 @@ def _cases(experiment: Experiment, run: str) -> Iterator[tuple[str, Case]]:
     for family, rooms in (("Second generator", experiment.corpus.unfamiliar()), ("Held-out rooms", None)):
         for case in experiment.cases(run, rooms):
             yield family, case
-
-
-def _without_planes(case: Case, auto: AdaptedField) -> AdaptedField:
-    """The coherent predictor with no search. What it gains comes from averaging, and not from phase."""
-    scene, field = case.trial.scene, case.field
-    references = scene.positions_of(scene.reference), scene.spectra[scene.reference]
-    box, _ = fit_box(field, field.array.positions, *references, moves=())
-    return replace(field, report=auto.report, paths=box)
 
 
 def _foresight(case: Case, auto: AdaptedField, scores: Scores) -> dict[str, float]:
@@ -58,8 +48,7 @@ def rooms(experiment: Experiment) -> Report:
     for family, case in _cases(experiment, run):
         trial, name = case.trial, case.trial.scene.name
         auto, scores = adapt(case.field, trial.scene), case.scores()
-        for row, field in ((_NO_PLANES, _without_planes(case, auto)), (AUTO, auto)):
-            scores[row] = trial.scores(trial.predictor(field))
+        scores[AUTO] = trial.scores(trial.predictor(auto))
         means = means_of(scores)
         families.setdefault(family, []).append(means)
         by_room[name] = {row: means[row][PSNR] for row in (DIRECT, MODEL, AUTO)}

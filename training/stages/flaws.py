@@ -12,11 +12,11 @@ from scipy.spatial.transform import Rotation
 from corf_fast.scene import Pose, Scene
 from corf_fast.scene.spectra import ChannelSpectra
 
-_LEAST_PART = 0.01
+_LEAST_PART = 0.004
 _OUTSIDE_SHARE = 0.1
 # Each flaw's standard deviation is drawn between these, evenly in its logarithm.
-_TURN_DEG = (1.0, 12.0)
-_SHIFT_M = (0.03, 1.0)
+_TURN_DEG = (2.0, 15.0)
+_SHIFT_M = (0.1, 1.2)
 _PHASE_DEG = (3.0, 60.0)
 
 

@@ -1,80 +1,126 @@
-"""From spectra, positions and the receiver's pose to a fitted box."""
+"""From snapshots to accounts of the room: the receiver, then the box, then gain fields and free reflectors."""
 
-import math
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from corf_fast.adaptation.coherent.images import Aperture
+from corf_fast.adaptation.coherent.gains import PATCH
 from corf_fast.adaptation.coherent.likelihood import References
-from corf_fast.adaptation.coherent.posterior import Linearisation, polish
-from corf_fast.adaptation.coherent.search import SCHEDULE, free_space, search
-from corf_fast.adaptation.coherent.snapshots import recover_twins
+from corf_fast.adaptation.coherent.posterior import Hypothesis, polish, relocate
+from corf_fast.adaptation.coherent.receiver import Receiver, first_estimate
+from corf_fast.adaptation.coherent.room import Room, neighbourhoods
+from corf_fast.adaptation.coherent.search import SCHEDULE, Search
+from corf_fast.adaptation.coherent.snapshots import Snapshots
 from corf_fast.adaptation.measurements import spread_evenly
-from corf_fast.adaptation.unsuitable import Unsuitable
-from corf_fast.field import Field
-from corf_fast.field.propagation.paths import BoxPaths
 
-_LEAST_REFERENCES = 8
-_ELEMENTS = range(4, 65)
+LEAST_FOR_PLANES = 8
 _SEARCHED = 64
+_POLISHED = 256
 _FINALISTS = 4
-# Nearer references see the same multipath, and would count one piece of evidence many times.
-_APART_WAVELENGTHS = 0.25
+_STEPS = 3
+_ROUNDS = 2
+_ROUNDS_AMONG_MANY = 5
+_DISTINCT_TWIN = 0.97
+_HEAT = 2  # The moves after which only the likeliest kind of receiver stays in the search.
+_HORIZONTAL_NATS = 3.0  # Most antennas are upright.
+_RIVALS = 6
+_AGAIN = ("reseat", "grow")
+
+Tick = Callable[[], object]
 
 
-def _apart(points: np.ndarray, distance: float) -> np.ndarray:
-    """The rows of points [M, 3] that are `distance` from every earlier one that was kept."""
-    kept = [0]
-    for row in range(1, len(points)):
-        if np.linalg.norm(points[kept] - points[row], axis=1).min() >= distance:
-            kept.append(row)
-    return np.array(kept)
+class Account(NamedTuple):
+    """A fitted room, and the boxes that were in the running for it."""
+
+    room: Room
+    boxes: list[Hypothesis]
 
 
-def fit_box(
-    field: Field, elements: Tensor, positions: Tensor, spectra: Tensor, moves: Iterable[str] = SCHEDULE
-) -> tuple[BoxPaths, Tensor]:
-    """Find the planes behind spectra [M, H, W] from world positions [M, 3].
+def _references(room: Room, most: int) -> References:
+    some, receiver = room.snapshots.take(spread_evenly(len(room.snapshots), most)), room.receiver
+    points, twins = (some.points - receiver.shift).double(), (some.twins / receiver.gains).sgn()
+    return References(points.numpy(), twins.numpy(), room.aperture, room.typical_range)
 
-    `elements` [N, 3] are where the array's elements truly are.
-    Also returns each reference's channel [M, N] as it would be predicted had it not been fitted.
+
+def _advanced(search: Search, moves: Sequence[str], tick: Tick) -> Search:
+    for move in moves:
+        tick()
+        search.advance(move)
+    return search
+
+
+def _in_best_box(room: Room, search: Search) -> Room:
+    every = _references(room, _POLISHED)
+    finalists = (polish(found.box, found.level, every, 6) for found in search.pool[:_FINALISTS])
+    best, shift = max((relocate(found, every) for found in finalists), key=lambda pair: pair[0].evidence)
+    return room.with_box(best.box, room.horizontal, room.receiver.shift + torch.from_numpy(shift).float())
+
+
+def _in_free_space(snapshots: Snapshots, receiver: Receiver, horizontal: bool = False) -> Room:
+    room = Room(snapshots, receiver)
+    room.horizontal = horizontal
+    room.step(_STEPS + 1)
+    return room
+
+
+def _furnished(room: Room, tick: Tick) -> Room:
+    room.step(_STEPS)
+    for attempt in range(_ROUNDS if len(room.snapshots) <= 2 * PATCH else _ROUNDS_AMONG_MANY):
+        tick()
+        if not room.grow(neighbourhoods(room.snapshots.points, attempt)):
+            break
+        room.step(_STEPS)
+        room.prune()
+    room.step(1)
+    return room
+
+
+def fit_room(snapshots: Snapshots, stated: Receiver, opposite: Tensor | None, tick: Tick) -> Account:
+    """The best account of all the snapshots.
+
+    `opposite` [N] pairs the elements of a symmetric array. `tick` is called after each step of work.
     """
-    if len(elements) not in _ELEMENTS:
-        raise Unsuitable(f"it needs an array of {_ELEMENTS[0]} to {_ELEMENTS[-1]} elements")
-    points, wavelength = (positions - field.receiver.position).numpy(), field.array.wavelength
-    rows = _apart(points, _APART_WAVELENGTHS * wavelength)
-    if len(rows) < _LEAST_REFERENCES:
-        raise Unsuitable(
-            f"it needs {_LEAST_REFERENCES} references a quarter wavelength apart, and has {len(rows)}"
-        )
-    try:
-        twins, phase_only = recover_twins(spectra[rows], field.scan_array, field.grid)
-    except ValueError as error:
-        raise Unsuitable(str(error)) from None
+    room = _in_free_space(snapshots, first_estimate(stated, snapshots))
+    if len(snapshots) < LEAST_FOR_PLANES:
+        return Account(room, [])
 
-    offsets, wavenumber = (elements @ field.receiver.rotation.T).numpy(), 2 * math.pi / wavelength
-    typical_range = float(np.median(np.linalg.norm(points[rows], axis=1)))
-    wavefronts = (Aperture(offsets, wavenumber, curved) for curved in (False, True))
-    references = max(
-        (References(points[rows], twins, aperture, typical_range) for aperture in wavefronts),
-        key=lambda candidate: free_space(candidate).evidence,
-    )
-    some = spread_evenly(len(rows), _SEARCHED).numpy()
-    searched = replace(references, points=references.points[some], twins=twins[some])
-    finalists = search(searched, moves)
-    polished = (polish(finalist.box, finalist.level, references, 6) for finalist in finalists[:_FINALISTS])
-    best = max(polished, key=lambda hypothesis: hypothesis.evidence)
+    def heat(entrant: Room) -> tuple[Room, Search]:
+        return entrant, _advanced(Search(_references(entrant, _SEARCHED)), SCHEDULE[:_HEAT], tick)
 
-    box, where = (best.box.walls, torch.from_numpy(best.box.parameters)), torch.from_numpy(offsets)
-    paths = BoxPaths(
-        *box, where, wavelength, references.aperture.curved, float(best.level), typical_range, phase_only
-    )
-    channels = paths(torch.from_numpy(points))
-    channels[rows] = torch.from_numpy(Linearisation(best.box, best.level, references).left_out()).to(
-        torch.complex64
-    )
-    return paths, channels
+    def evidence(entry: tuple[Room, Search]) -> float:
+        return entry[1].pool[0].evidence - _HORIZONTAL_NATS * entry[0].horizontal
+
+    # The direct path tells neither the elements' gains from their twin, nor one polarisation from the other.
+    leader, gains = heat(room), room.receiver.gains
+    if opposite is not None and snapshots.twins.shape[1] == 2:
+        twin = gains[opposite].conj()
+        if torch.vdot(gains, twin).abs() < _DISTINCT_TWIN * gains.norm() ** 2:
+            leader = max(
+                leader, heat(_in_free_space(snapshots, replace(room.receiver, gains=twin))), key=evidence
+            )
+    room, search = max(leader, heat(_in_free_space(snapshots, leader[0].receiver, True)), key=evidence)
+    _advanced(search, SCHEDULE[_HEAT:], tick)
+    return Account(_furnished(_in_best_box(room, search), tick), search.contenders()[:_RIVALS])
+
+
+def refit(whole: Account, rows: Tensor, tick: Tick) -> Room:
+    """An account of these of the snapshots alone, by which the others can be predicted as if they were new.
+
+    Each wall is taken out and must be found again. But what many references agree on is not searched for
+    again, since leaving some out would not change it.
+    """
+    known = whole.room
+    if len(rows) > 2 * PATCH:
+        room = known.on(rows)
+        room.step(_STEPS + 2)
+        return room
+    room = _in_free_space(known.snapshots.take(rows), known.receiver, known.horizontal)
+    if known.box is None:
+        return room
+    if len(rows) > _SEARCHED:
+        return _furnished(room.with_box(known.box, known.horizontal, known.receiver.shift), tick)
+    search = _advanced(Search(_references(room, _SEARCHED), whole.boxes), _AGAIN, tick)
+    return _furnished(_in_best_box(room, search), tick)

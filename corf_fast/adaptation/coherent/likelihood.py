@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from corf_fast.adaptation.coherent.images import Aperture
+from corf_fast.adaptation.coherent.box_paths import Aperture
 from corf_fast.field.propagation.paths import NEAR_SHARE
 
 _STRAY_LOG_ODDS = -3.0
@@ -24,7 +24,7 @@ class References:
 
     Attributes:
         points: [M, 3], the transmitters in metres from the receiver, along the world's axes.
-        twins: complex64 [M, 2, N] of unit modulus, the two snapshots that fit each spectrum.
+        twins: complex64 [M, T, N] of unit modulus, the one or two snapshots that fit each spectrum.
         typical_range: in metres, where the clutter level is stated.
     """
 
@@ -41,7 +41,7 @@ def clutter_amplitude(level: float, points: np.ndarray, typical_range: float) ->
 
 
 class Comparison:
-    """References' twins [M, 2, N] against channels [..., M, N] in units of the clutter's amplitude.
+    """References' twins [M, T, N] against channels [..., M, N] in units of the clutter's amplitude.
 
     Attributes:
         log_likelihood: [..., M], relative to phases drawn uniformly.
@@ -61,16 +61,16 @@ class Comparison:
         self._each_twin = np.einsum("...n->...", each)
         parts = channels.view(np.float32)
         energy = np.einsum("...n,...n->...", parts, parts)
-        self._either = np.logaddexp(self._each_twin[..., 0], self._each_twin[..., 1])
+        self._either = np.logaddexp(self._each_twin[..., 0], self._each_twin[..., -1])
         regular = self._either - energy - 0.5 * np.log(4 + 48 * energy)
         self.log_likelihood = np.logaddexp(regular, _STRAY_LOG_ODDS)
         self.trust = np.exp(regular - self.log_likelihood)
 
     def twin_residuals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each twin's probability [M, 2], and the clutter [M, 2, N] to expect if it is the true one."""
+        """Each twin's probability [M, T], and the clutter [M, T, N] to expect if it is the true one."""
         rho = self._magnitude
         mean_rho = rho - rho**3 / (2 * (1 + rho**2) ** 2)
-        belief = np.exp(self._each_twin - self._either[..., None])
+        belief = np.exp(self._each_twin - self._either[..., None]) * (2 // self._twins.shape[1])
         return belief, mean_rho * self._turn * self._twins - self._channels[:, None]
 
     def residual(self) -> tuple[np.ndarray, float]:

@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from corf_fast.adaptation.coherent.images import Paths
+from corf_fast.adaptation.coherent.box_paths import Paths
 from corf_fast.adaptation.coherent.likelihood import Comparison, References, clutter_amplitude, information
 from corf_fast.field.propagation.box import GEOMETRY, ORDER, PARAMETERS, UPRIGHT, WALLS, Box, images_of
 from corf_fast.field.propagation.reflection import COMPONENTS
@@ -13,6 +14,8 @@ from corf_fast.field.propagation.reflection import COMPONENTS
 TEMPER = 0.7
 _GAP_SCALE_M = 0.7
 _MIN_LEVEL = 1e-3
+_SHIFT_M = 0.05  # How well a tape measure places a receiver.
+_SHIFT_STEPS = 6
 # The prior's width on the yaw and the distances, only to keep a step within one lobe of the likelihood.
 _TRUST = np.array([0.05] + [0.15] * WALLS)
 
@@ -59,13 +62,14 @@ class Linearisation:
 
     def __init__(self, box: Box, level: float, references: References) -> None:
         self.box, self.level, self._references = box, level, references
-        paths = Paths(box, images_of(box.walls, ORDER), references.points, references.aperture)
+        self._paths = paths = Paths(box, images_of(box.walls, ORDER), references.points, references.aperture)
         self.clutter = clutter_amplitude(level, references.points, references.typical_range)
         self.channels = paths.channels / self.clutter
         self.jacobian = paths.jacobian() / self.clutter[..., None]
         comparison = Comparison(references.twins, self.channels)
         self.log_likelihood = TEMPER * comparison.log_likelihood
         residual, self.clutter_power = comparison.residual()
+        self._residual, self._trust = residual, comparison.trust
         self.gradients = 2 * TEMPER * (self.jacobian @ residual.conj()[..., None])[..., 0].real
         self.information = (
             TEMPER * comparison.trust[:, None, None] * information(self.channels, self.jacobian)
@@ -91,10 +95,19 @@ class Linearisation:
         occam += self._materials @ _PRECISION @ self._materials
         return Hypothesis(self.box, self.level, float(self.log_likelihood.sum() + placing - occam / 2))
 
-    def left_out(self) -> np.ndarray:
-        """Each reference's channel [M, N] had it not been fitted, by one Newton step."""
-        change = -np.linalg.solve(self.precision - self.information, self.gradients[..., None])
-        return self.channels + (self.jacobian * change.astype(np.float32)).sum(1)
+    def shift_step(self, shift: np.ndarray) -> tuple[Box, np.ndarray, float]:
+        """The next box and shift [3] of the receiver together, and what the present shift costs in nats."""
+        moves = self._paths.shift_jacobian() / self.clutter[..., None]
+        jacobian = np.concatenate([self.jacobian, self.box.axes @ moves], axis=1)
+        precision = TEMPER * np.tensordot(self._trust, information(self.channels, jacobian), 1)
+        precision = precision + block_diag(_PRECISION, np.eye(3) / _SHIFT_M**2)
+        gradient = 2 * TEMPER * (jacobian @ self._residual.conj()[..., None]).real.sum((0, 2))
+        change = np.linalg.solve(
+            precision, gradient - np.append(_PRECISION @ self._materials, shift / _SHIFT_M**2)
+        )
+        occam = np.linalg.slogdet(precision)[1] - np.linalg.slogdet(self.precision)[1] + 6 * np.log(_SHIFT_M)
+        box = replace(self.box, parameters=self.box.parameters + change[:-3])
+        return box, shift + change[-3:], float(occam + shift @ shift / _SHIFT_M**2) / 2
 
 
 def polish(box: Box, level: float, references: References, steps: int) -> Hypothesis:
@@ -107,3 +120,18 @@ def polish(box: Box, level: float, references: References, steps: int) -> Hypoth
         if len(met) > 2 and abs(met[-1].evidence - met[-2].evidence) < 0.3:
             break
     return max(met, key=lambda hypothesis: hypothesis.evidence)
+
+
+def relocate(start: Hypothesis, references: References) -> tuple[Hypothesis, np.ndarray]:
+    """The box with the receiver a few centimetres from where it was stated, if that has more evidence.
+
+    Also returns that shift [3], from which the box's distances then count.
+    """
+    box, shift = start.box, np.zeros(3)
+    met = [(start, shift)]
+    for _ in range(_SHIFT_STEPS):
+        local = Linearisation(box, start.level, replace(references, points=references.points - shift))
+        here, (box, moved, cost) = local.hypothesis(), local.shift_step(shift)
+        met.append((replace(here, evidence=here.evidence - cost), shift))
+        shift = moved
+    return max(met, key=lambda found: found[0].evidence)

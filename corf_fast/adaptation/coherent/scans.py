@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import logsumexp
 
-from corf_fast.adaptation.coherent.images import Paths, phasor
+from corf_fast.adaptation.coherent.box_paths import Paths, phasor
 from corf_fast.adaptation.coherent.likelihood import Comparison, References, clutter_amplitude
 from corf_fast.adaptation.coherent.posterior import (
     TEMPER,
@@ -121,7 +121,7 @@ class Scanner:
         turned = phasor(-slopes[:, None, ..., 0] * turns[:, None, None])[:, :, :, None]
         moved = phasor(-slopes[:, None, :, None, :, 1 + wall] * self._fine[:, None])
         odds = 0.0
-        for twin in range(2):
+        for twin in range(len(matches)):
             linear = 2 * (matches[twin][:, None, :, None] * turned * moved).real
             odds = odds + belief[:, twin] * np.exp(linear.clip(-40, 40))
         gains = (np.log(odds) - cost[:, None, :, None]) @ self._baseline.trust

@@ -39,15 +39,18 @@ def _aligned(first: Box, second: Box) -> bool:
     return first.oriented == second.oriented and bool(abs(first.yaw - second.yaw) < _SAME_YAW)
 
 
-class _Search:
-    def __init__(self, references: References) -> None:
+class Search:
+    """`pool` holds every distinct hypothesis met, the best first. It starts with free space and `starts`."""
+
+    def __init__(self, references: References, starts: Iterable[Hypothesis] = ()) -> None:
         self.references = references
-        self.pool = [free_space(references)]
+        polished = (polish(start.box, start.level, references, _STEPS) for start in starts)
+        self.pool = sorted([free_space(references), *polished], key=lambda h: -h.evidence)
         self._tried: dict[str, list[Box]] = {move: [] for move in SCHEDULE}
 
     def advance(self, move: str) -> None:
         """Apply a move to the hypotheses that deserve it, and add what it finds to the pool."""
-        untried = [h for h in self._contenders() if not self._among(h.box, self._tried[move])]
+        untried = [h for h in self.contenders() if not self._among(h.box, self._tried[move])]
         if move == "grow":
             parents = [h for h in untried if len(h.box.walls) < WALLS][:_BEAM]
             groups = [self._grow(h) for h in parents]
@@ -71,7 +74,7 @@ class _Search:
             if not self._among(hypothesis.box, (h.box for h in self.pool)):
                 self.pool.append(hypothesis)
 
-    def _contenders(self) -> list[Hypothesis]:
+    def contenders(self) -> list[Hypothesis]:
         """The best hypothesis at each yaw, then close variants."""
         rivals: list[Hypothesis] = []
         variants = []
@@ -121,11 +124,3 @@ class _Search:
         rest = polish(parent.box.without(wall), parent.level, self.references, 2)
         self.pool.append(rest)
         return Scanner(rest, self.references).distances(wall, _PLACES + 1)
-
-
-def search(references: References, moves: Iterable[str]) -> list[Hypothesis]:
-    """Every distinct hypothesis met, the best first. The moves may come through a progress bar."""
-    state = _Search(references)
-    for move in moves:
-        state.advance(move)
-    return state.pool

@@ -1,50 +1,91 @@
-"""Recover the element phases behind a spectrum.
+"""The snapshot behind each reference, from its channel or from its picture.
 
 A single snapshot x gives a spectrum's lags as its autocorrelation. In two dimensions that fixes x up to a
 common phase and, on an array that is symmetric about its centre, up to its twin: x reversed and conjugated.
 """
 
+from dataclasses import dataclass, replace
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from corf_fast.adaptation.coherent.images import phasor
-from corf_fast.rendering.geometry import AngularGrid, AntennaArray
-from corf_fast.rendering.lags import LagBasis
+from corf_fast.adaptation.coherent.box_paths import phasor
+from corf_fast.field.render.sketch import Sketch
+from corf_fast.rendering.geometry import AntennaArray
+from corf_fast.scene.spectra import ChannelSpectra
 
 _STARTS = 4
-_ATTEMPTS = 6
+_ATTEMPTS = 4
 _STEPS = 18
 # The squared misfit of the lags, relative to their size, below which a snapshot explains its spectrum.
 _SOLVED = 2e-4
+_PROBED = 32
 
 
-def recover_twins(spectra: Tensor, array: AntennaArray, grid: AngularGrid) -> tuple[np.ndarray, bool]:
-    """The two snapshots [M, 2, N] of unit modulus behind each of spectra [M, H, W].
+@dataclass(frozen=True)
+class Snapshots:
+    """What M references say of the channel. Each snapshot has lost a complex factor, and has unit power.
 
-    Also tells whether the spectra were made from phases alone, or kept the elements' magnitudes.
+    Attributes:
+        points: [M, 3], the transmitters in metres from the stated receiver, along the world's axes.
+        twins: complex64 [M, T, N], the snapshots that may have been measured: T is 1, or 2 for pictures.
+        magnitudes: whether the elements' magnitudes are known.
+        phase_only: whether the spectra are drawn without them.
     """
-    basis = LagBasis(array, grid)
-    lags = basis.fit(spectra).lags
-    single = torch.eye(lags.shape[1], dtype=lags.dtype)
-    forms = basis.covariance(torch.cat([single, 1j * single[1:]]))
+
+    points: Tensor
+    twins: Tensor
+    magnitudes: bool
+    phase_only: bool
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def take(self, rows: Tensor) -> Self:
+        return replace(self, points=self.points[rows], twins=self.twins[rows])
+
+
+def _of_unit_power(snapshots: Tensor) -> Tensor:
+    return normalize(snapshots, dim=-1) * snapshots.shape[-1] ** 0.5
+
+
+def from_channels(points: Tensor, spectra: ChannelSpectra) -> Snapshots:
+    """A scene's own channels. Of several snapshots at one position, it is what they have in common."""
+    channels = spectra.channels / spectra.channels.abs().flatten(1).amax(1).view(
+        -1, *[1] * (spectra.channels.ndim - 1)
+    )
+    if channels.ndim == 3:
+        channels = torch.linalg.svd(channels, full_matrices=False)[2][:, 0]
+    channels = _of_unit_power(channels)
+    magnitudes = bool((channels.abs() - 1).abs().mean() > 1e-3)
+    return Snapshots(points, channels[:, None], magnitudes, spectra.phase_only or not magnitudes)
+
+
+def from_pictures(points: Tensor, values: Tensor, sketch: Sketch) -> Snapshots:
+    """The snapshots behind amplitudes [M, C] on a sketch."""
+    weights = sketch.pack(values)[0]
+    forms = sketch.covariance(torch.eye(weights.shape[1]))
     forms = forms / forms.norm(dim=(1, 2), keepdim=True)
-    covariances = basis.covariance(lags / lags[:, :1].real.clamp_min(1e-12))
-    targets = (covariances.flatten(1) @ forms.flatten(1).mH).real.float().numpy()
-    snapshots, misfit = _solve(forms.cfloat().numpy(), targets, magnitudes=False, attempts=1)
+    covariances = sketch.covariance(weights)
+    covariances = covariances / covariances[:, :1, :1].real.clamp_min(1e-12)
+    targets = (covariances.flatten(1) @ forms.flatten(1).mH).real.numpy()
+    misfit = _solve(forms.numpy(), targets[:_PROBED], magnitudes=False, attempts=1)[1]
     phase_only = bool(np.quantile(misfit, 0.25) < 10 * _SOLVED)
-    retry = np.flatnonzero(misfit > _SOLVED)
-    again, new_misfit = _solve(forms.cfloat().numpy(), targets[retry], not phase_only, _ATTEMPTS)
-    better = new_misfit < misfit[retry]
-    snapshots[retry[better]] = phasor(np.angle(again[better]))
-    return np.stack([snapshots, _twin(snapshots, array)], axis=1), phase_only
+    found = _of_unit_power(torch.from_numpy(_solve(forms.numpy(), targets, not phase_only, _ATTEMPTS)[0]))
+    opposite = opposite_elements(sketch.array)
+    twins = found[:, None] if opposite is None else torch.stack([found, found[:, opposite].conj()], dim=1)
+    return Snapshots(points, twins.to(torch.complex64), not phase_only, phase_only)
 
 
-def _twin(snapshots: np.ndarray, array: AntennaArray) -> np.ndarray:
+def opposite_elements(array: AntennaArray) -> Tensor | None:
+    """Each element's opposite [N] through the array's centre, or None if some have none."""
     centred = array.positions.detach().cpu().double()
     centred = centred - centred.mean(0)
     miss, opposite = torch.cdist(centred, -centred).min(1)
-    return snapshots[:, opposite.numpy()].conj() if miss.max() < 0.01 * array.wavelength else snapshots
+    return opposite if miss.max() < 0.01 * array.wavelength else None
 
 
 def _solve(

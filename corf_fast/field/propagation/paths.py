@@ -20,16 +20,27 @@ class Plane(NamedTuple):
     """A reflecting plane, in world coordinates.
 
     Attributes:
-        kind: "wall", "floor" or "ceiling".
+        kind: "wall", "floor" or "ceiling" for a side of the room's box, or "reflector" for any other.
         normal: the unit vector from the receiver toward the plane.
         distance: from the receiver, in metres.
-        reflection: the size of the reflection coefficient at normal incidence.
+        reflection: the size of the reflection coefficient at normal incidence, or a reflector's greatest.
     """
 
     kind: str
     normal: tuple[float, ...]
     distance: float
     reflection: float
+
+
+def box_planes(box: Box) -> list[Plane]:
+    """The sides that a box has."""
+    kinds = ["wall"] * UPRIGHT + ["floor", "ceiling"]
+    head_on = np.abs(np.insert(box.materials, 0, 1, axis=1) @ principal_curves()[0, -1])
+    normals = box.normals + 0.0  # Without negative zeros.
+    return [
+        Plane(kinds[w], tuple(normals[w].tolist()), float(box.distances[w]), float(head_on[w]))
+        for w in box.walls
+    ]
 
 
 class _Tables(NamedTuple):
@@ -75,13 +86,7 @@ class BoxPaths(Stage):
 
     @property
     def planes(self) -> tuple[Plane, ...]:
-        kinds, box = ["wall"] * UPRIGHT + ["floor", "ceiling"], self.box
-        head_on = np.abs(np.insert(box.materials, 0, 1, axis=1) @ principal_curves()[0, -1])
-        normals = box.normals + 0.0  # Without negative zeros.
-        return tuple(
-            Plane(kinds[w], tuple(normals[w].tolist()), float(box.distances[w]), float(head_on[w]))
-            for w in box.walls
-        )
+        return tuple(box_planes(self.box))
 
     @derived
     def _tables(self) -> _Tables:

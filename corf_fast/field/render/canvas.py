@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,6 +41,11 @@ class Canvas(Stage):
     def mean(self, values: Tensor) -> Tensor:
         """The means [...] over the picture of values [..., C]."""
         return values.mean(-1)
+
+    def amplitudes(self, covariance: Tensor, backend: Backend) -> Tensor:
+        """The amplitudes [Q, C], not normalised, of a covariance, complex [Q, N, N]."""
+        keys: dict[str, Any] = {"array": self.array, "grid": self.grid, "backend": backend}
+        return render_covariance(covariance, normalize=False, **keys).flatten(1)
 
     def scanner(self, directions: Tensor, responses: Tensor | None, backend: Backend) -> Scan:
         """The scan of anchors in unit directions [K, 3].

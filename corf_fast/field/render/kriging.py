@@ -77,19 +77,19 @@ class Kriging:
         self._others = (gaps >= 0).nonzero()[:, 0].to(points.device)
         self._other_points = points[self._others]
 
-    def neighbours(self, queries: Tensor, beyond: Tensor | None = None) -> Neighbours:
-        """Those of queries [Q, 3]. Cross-validation leaves out the ones within `beyond` [Q] metres."""
+    def neighbours(self, queries: Tensor, hidden: Tensor | None = None) -> Neighbours:
+        """Those of queries [Q, 3]. Cross-validation leaves out the `hidden` ones, bool [Q, M]."""
         distances = torch.cdist(
             queries.detach(), self._other_points, compute_mode="donot_use_mm_for_euclid_dist"
         )
-        if beyond is not None:
-            distances = distances.masked_fill(distances <= beyond[:, None], math.inf)
+        if hidden is not None:
+            distances = distances.masked_fill(hidden[:, self._others], math.inf)
         nearest = distances.topk(min(_NEAREST, len(self._others)), largest=False)[1]
         rows = torch.cat([self._landmarks.expand(len(queries), -1), self._others[nearest]], dim=1)
         offsets = self.points[rows] - queries[:, None]
-        if beyond is None:
+        if hidden is None:
             return Neighbours(rows, offsets, offsets.new_zeros(rows.shape))
-        return Neighbours(rows, offsets, _LEFT_OUT_NOISE * (offsets.norm(dim=2) <= beyond[:, None]))
+        return Neighbours(rows, offsets, _LEFT_OUT_NOISE * hidden.gather(1, rows).to(offsets))
 
     def weights(self, near: Neighbours) -> tuple[Tensor, Tensor]:
         """The neighbours' weights [Q, k], and the share [Q] of the prior variance that remains."""

@@ -67,6 +67,7 @@ class LocalCorrection(Stage):
         residual: whether the values are the field's errors, to add to it, or the measured spectra, to
             replace it with. Either way the field is all that remains far from every reference.
         exponent: the field's variance is multiplied by the share that the process leaves, to this power.
+        far_trust, near_share: as that share passes `near_share`, the correction falls from whole to `far_trust`.
     """
 
     points: Tensor
@@ -74,17 +75,24 @@ class LocalCorrection(Stage):
     values: LagValues | PictureValues
     residual: bool
     exponent: float = 1.0
+    far_trust: float = 1.0
+    near_share: float = 1.0
 
     @derived
     def kriging(self) -> Kriging:
         return Kriging(self.points, self.values.samples, self.settings)
 
-    def forward(self, offsets: Tensor, values: Tensor, beyond: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def trust(self, remaining: Tensor) -> Tensor:
+        """How much of the correction is made where the process leaves this share of its variance."""
+        return self.far_trust + (1 - self.far_trust) * (remaining / -self.near_share).exp()
+
+    def forward(self, offsets: Tensor, values: Tensor, hidden: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Correct the field's amplitudes [Q, C] at `offsets` [Q, 3]. Also gives the variances' factor [Q].
 
-        Cross-validation leaves out the references within `beyond` [Q] metres.
+        Cross-validation leaves out the `hidden` references, bool [Q, M].
         """
-        near = self.kriging.neighbours(offsets, beyond)
+        near = self.kriging.neighbours(offsets, hidden)
         weights, remaining = (part.float() for part in self.kriging.weights(near))
+        weights = weights * self.trust(remaining)[:, None]
         kept = values if self.residual else values * (1 - weights.sum(1, keepdim=True))
         return kept + self.values(weights, near.rows), remaining**self.exponent

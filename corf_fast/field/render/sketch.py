@@ -129,6 +129,17 @@ class Sketch(Canvas):
         """The inverse of `pack`."""
         return (weights @ self._tables.terms).clamp_min(0).sqrt() - floors[:, None]
 
+    def covariance(self, weights: Tensor) -> Tensor:
+        """A covariance, complex [n, N, N], whose power pattern has the terms' weights [n, T]."""
+        entries = weights.index_select(1, self._tables.entries) * self._tables.factors
+        return torch.view_as_complex(entries.view(-1, len(self.array), len(self.array), 2))
+
+    def amplitudes(self, covariance: Tensor, backend: Backend) -> Tensor:
+        tables = self._tables
+        entries = torch.view_as_real(covariance).flatten(1) * tables.factors.sign()
+        weights = entries.new_zeros(len(entries), len(tables.terms)).index_add(1, tables.entries, entries)
+        return (weights @ tables.terms).clamp_min(_TINY_POWER).sqrt()
+
     def scanner(self, directions: Tensor, responses: Tensor | None, backend: Backend) -> Scan:
         tables = self._tables
         if responses is None:
@@ -148,14 +159,13 @@ class Sketch(Canvas):
         return scan
 
     def drawer(self, grid: AngularGrid, device: torch.device, backend: Backend) -> Draw:
-        tables, array, size = self._tables, self.array, len(self.array)
+        tables, array = self._tables, self.array
         # No covariance has a negative diagonal, which is the first term.
         least = torch.full((len(tables.terms),), -math.inf).index_fill(0, torch.tensor(0), 0).to(device)
 
         def draw(values: Tensor) -> tuple[Tensor, Tensor]:
             weights, floors = self.pack(values)
-            entries = weights.maximum(least).index_select(1, tables.entries) * tables.factors
-            covariance = torch.view_as_complex(entries.view(-1, size, size, 2))
+            covariance = self.covariance(weights.maximum(least))
             return render_covariance(
                 covariance, array=array, grid=grid, normalize=False, backend=backend
             ), floors

@@ -36,7 +36,7 @@ def test_repeated_positions_do_not_vouch_for_each_other(small_model, turned_room
 def test_a_left_out_reference_has_no_weight():
     points = torch.rand(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     kriging = Kriging(points, points.float(), torch.zeros(SETTINGS, dtype=torch.float64))
-    near = kriging.neighbours(points, torch.zeros(50))
+    near = kriging.neighbours(points, torch.eye(50, dtype=torch.bool))
     weights, _ = kriging.weights(near)
     assert weights[near.rows == torch.arange(50)[:, None]].abs().max() < 1e-7
     assert all(len(set(row)) == len(row) for row in near.rows.tolist())

@@ -5,22 +5,27 @@ import pytest
 import torch
 
 from corf_fast import AntennaArray, adapt
-from corf_fast.adaptation.coherent.images import Aperture, Paths
-from corf_fast.adaptation.coherent.snapshots import recover_twins
+from corf_fast.adaptation.coherent.box_paths import Aperture, Paths
+from corf_fast.adaptation.coherent.snapshots import from_pictures
 from corf_fast.field.propagation.box import GEOMETRY, PARAMETERS, Box, images_of
 from corf_fast.field.propagation.reflection import slab
+from corf_fast.field.render.sketch import Sketch
 from corf_fast.scoring.baselines import direct_path
 
 
 @pytest.mark.parametrize("shape", [(4, 4), (3, 3)])
 @pytest.mark.parametrize("phase_only", [True, False])
-def test_phases_are_recovered_from_8_bit_pictures(make_room, shape, phase_only):
+def test_snapshots_are_recovered_from_8_bit_pictures(make_room, shape, phase_only):
     room = make_room(16, array=AntennaArray.rectangular(*shape), phase_only=phase_only)
-    pictures = (room.spectra[room.reference] * 255).round() / 255
-    twins, found_phase_only = recover_twins(pictures, room.array, room.grid)
-    agreement = np.abs((twins * room.spectra.channels[:16, None].sgn().numpy().conj()).mean(-1)).max(1)
-    assert found_phase_only == phase_only
-    assert np.quantile(agreement, 0.2) > 0.98
+    pictures, sketch = (room.spectra[room.reference] * 255).round() / 255, Sketch.of(room.array, room.grid)
+    found, channels = (
+        from_pictures(torch.ones(16, 3), sketch.read(pictures), sketch),
+        room.spectra.channels[:16],
+    )
+    truth = torch.nn.functional.normalize(channels.sgn() if phase_only else channels)
+    agreement = (found.twins * truth[:, None].conj()).sum(2).abs().amax(1) / len(room.array) ** 0.5
+    assert (found.phase_only, found.magnitudes) == (phase_only, not phase_only)
+    assert agreement.quantile(0.2) > 0.98
 
 
 def test_a_slab_reflects_as_fresnel_says():

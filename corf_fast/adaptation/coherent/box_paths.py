@@ -22,11 +22,13 @@ class Aperture:
         elements: [N, 3] in metres from the receiver, along the world's axes.
         wavenumber: in radians a metre.
         curved: whether wavefronts are spheres across the array, as in life, or flat, as in a ray tracer.
+        horizontal: whether the antennas are polarised horizontally, and not vertically.
     """
 
     elements: np.ndarray
     wavenumber: float
     curved: bool
+    horizontal: bool = False
 
 
 class Paths:
@@ -35,6 +37,7 @@ class Paths:
     Attributes:
         gains: complex [..., M, K], on the scale where the direct path's is one over its length.
         steering: complex [..., M, K, N].
+        reflections: complex [..., M, K, bounces], each bounce's factor in the gain.
     """
 
     def __init__(self, box: Box, images: Images, points: np.ndarray, aperture: Aperture) -> None:
@@ -55,15 +58,17 @@ class Paths:
         self.steering = phasor(aperture.wavenumber * lead)
 
         self._look_up_bounces()
+        if aperture.horizontal:
+            self._te_share, self._tm_share = self._tm_share, self._te_share
         # A batch varies the geometry only.
         weights = np.insert(box.materials.reshape(-1, WALLS, COMPONENTS)[0], 0, 1, axis=1)
         curves = np.ones((2, WALLS + 1, COSINES), np.complex64)
         curves[:, :WALLS] = (principal_curves() @ weights.T).swapaxes(1, 2)
         te, tm = curves.reshape(2, -1).take(images.bounces * COSINES + self._bins, axis=1)
-        self._reflections = te * self._te_share + tm * self._tm_share
+        self.reflections = te * self._te_share + tm * self._tm_share
         self.gains = phasor(-aperture.wavenumber * lengths) / lengths
         for bounce in range(images.bounces.shape[1]):
-            self.gains *= self._reflections[..., bounce]
+            self.gains *= self.reflections[..., bounce]
 
     def _look_up_bounces(self) -> None:
         """Each bounce's bin of incidence, and how much of a vertical field is TE and TM to its wall."""
@@ -88,10 +93,15 @@ class Paths:
         # The direct path's steering does not turn, and the others' turns far more slowly than their phase.
         return self._wavenumber * np.concatenate([-turn[..., None], shift], axis=-1)
 
+    def shift_jacobian(self) -> np.ndarray:
+        """complex [M, 3, N]: the same for moving the receiver and its box along the box's axes."""
+        slopes = 1j * self._wavenumber * (self._rays - self._rays[:, :1])  # A common phase does not show.
+        return (slopes.swapaxes(1, 2) @ (self.gains[..., None] * self.steering)).astype(np.complex64)
+
     def jacobian(self) -> np.ndarray:
         """complex [M, PARAMETERS, N]: one box's channels' derivatives, with amplitudes and angles held."""
         te, tm = principal_curves()[..., 1:].take(self._bins, axis=1)
-        inverse = 1 / (self._reflections + 1e-6)
+        inverse = 1 / (self.reflections + 1e-6)
         relative = te * (self._te_share * inverse)[..., None] + tm * (self._tm_share * inverse)[..., None]
         owner = (self._images.bounces[:, None] == np.arange(WALLS)[:, None]).astype(np.float32)
         materials = (owner @ relative.view(np.float32)).view(np.complex64).reshape(*self.gains.shape, -1)

@@ -1,0 +1,99 @@
+"""Fit the paths to a survey, and again without each fold: to predict that fold, and to average the fits."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from corf_fast.adaptation.coherent.average import averaged
+from corf_fast.adaptation.coherent.fitting import LEAST_FOR_PLANES, Tick, fit_room, refit
+from corf_fast.adaptation.coherent.receiver import Receiver
+from corf_fast.adaptation.coherent.snapshots import Snapshots, from_channels, from_pictures, opposite_elements
+from corf_fast.adaptation.measurements import spread_evenly
+from corf_fast.adaptation.survey import Survey, apart
+from corf_fast.adaptation.unsuitable import Unsuitable
+from corf_fast.field import Field
+from corf_fast.field.propagation.images import ImagePaths
+from corf_fast.field.render.blend import expected_picture, scattered_share
+from corf_fast.field.render.sketch import MOST_TERMS, Sketch
+from corf_fast.rendering.lags import count_terms
+from corf_fast.scene.spectra import ChannelSpectra, ThinnedSpectra, batch_size
+
+_ELEMENTS = range(4, 65)
+_LEAST_APART = 4
+# Nearer references see the same multipath, and would count one piece of evidence many times.
+_APART_WAVELENGTHS = 0.25
+_MOST_SAMPLES = 2**16  # References times elements, which bounds time and memory.
+_MOST_PICTURES = 2048
+
+
+class FittedPaths(NamedTuple):
+    """The paths and their receiver, with the checked references' amplitudes [P, C] and scattered shares [P]."""
+
+    paths: ImagePaths
+    receiver: Receiver
+    predicted: Tensor
+    scatter: Tensor
+    notes: list[str]
+
+
+def _snapshots(field: Field, survey: Survey, places: Tensor) -> tuple[Snapshots, Tensor]:
+    """The snapshots of some of the survey's references at `places` [n], and which those are."""
+    spectra = survey.scene.spectra
+    spectra = spectra.whole if isinstance(spectra, ThinnedSpectra) else spectra
+    if isinstance(spectra, ChannelSpectra):
+        return from_channels(survey.offsets[places].float(), spectra.take(survey.rows[places])), places
+    if (terms := count_terms(field.scan_array)) > MOST_TERMS:
+        raise Unsuitable(f"this array's pictures have {terms:,} terms, too many to find its snapshots from")
+    places = places[spread_evenly(len(places), _MOST_PICTURES)]
+    sketch = survey.canvas if isinstance(survey.canvas, Sketch) else Sketch.of(field.scan_array, field.grid)
+    values = [
+        sketch.read(survey.scene.spectra[rows]) for rows in survey.rows[places].split(batch_size(field.grid))
+    ]
+    return from_pictures(survey.offsets[places].float(), torch.cat(values), sketch), places
+
+
+def _as_stated(field: Field) -> Receiver:
+    calibration, ones = field.calibration, torch.ones(len(field.array), dtype=torch.complex64)
+    elements = field.array.positions if calibration is None else calibration.positions
+    gains = ones if calibration is None or calibration.gains is None else calibration.gains
+    wavenumber = 2 * math.pi / field.array.wavelength
+    return Receiver(elements.detach().float(), field.receiver.rotation.float(), wavenumber, gains)
+
+
+def fit_paths(field: Field, survey: Survey, tick: Tick) -> FittedPaths:
+    """The receiver and its images."""
+    if len(field.array) not in _ELEMENTS:
+        raise Unsuitable(f"it needs an array of {_ELEMENTS[0]} to {_ELEMENTS[-1]} elements")
+    places = apart(survey.offsets, _APART_WAVELENGTHS * survey.wavelength)
+    if len(places) < _LEAST_APART or len(survey.folds[places].unique()) < 2:
+        raise Unsuitable(
+            f"it needs {_LEAST_APART} references a quarter wavelength apart, and has {len(places)}"
+        )
+    places = places[spread_evenly(len(places), _MOST_SAMPLES // len(field.array))]
+    snapshots, places = _snapshots(field, survey, places)
+    whole = fit_room(snapshots, _as_stated(field), opposite_elements(field.scan_array), tick)
+    rooms = [whole.room]
+
+    predicted, scatter = torch.empty_like(survey.measured), torch.empty(len(survey.checked))
+    for fold in survey.folds[survey.checked].unique():
+        room = refit(whole, (survey.folds[places] != fold).nonzero()[:, 0], tick)
+        held_out = survey.folds[survey.checked] == fold
+        offsets = survey.offsets[survey.checked[held_out]]
+        paths = averaged([room], offsets.float())
+        predicted[held_out], scatter[held_out] = expected_picture(
+            paths, offsets, survey.canvas, field.backend
+        )
+        rooms += [room] if room.searched else []
+
+    notes = ["the antennas seem to be polarised horizontally"] * rooms[0].horizontal
+    if len(snapshots) < LEAST_FOR_PLANES:
+        notes.append(f"planes: not tried: they need {LEAST_FOR_PLANES} references")
+    paths = replace(averaged(rooms), surfaces=tuple(tuple(plane) for plane in rooms[0].planes()))
+    # The average owns up to more doubt than any one fit. New positions are like those between two blocks.
+    neighbours = survey.distances.masked_fill(survey.same_block, math.inf).argmin(1)
+    between = (survey.offsets[survey.checked] + survey.offsets[neighbours]) / 2
+    scatter *= (scattered_share(paths(between)[0]) / scatter).log().mean().exp()
+    return FittedPaths(paths, rooms[0].receiver, predicted, scatter, notes)
