@@ -29,7 +29,7 @@ _SHORTLIST, _MAX_OFFERED = 8, 3
 _SIMPLE_WIRINGS, _CABLED_WIRINGS = 10, 64
 # A fitted pose or size that changes less is within the error of an ordinary survey.
 _HARMLESS_DEG, _HARMLESS_STRETCH = 5.0, 0.15
-# The best of the many descriptions reaches about this merit on positions that were shuffled.
+# The best of so many descriptions has some merit by chance, so a remedy must have more than this.
 _CHANCE = 1.5 * SLIP
 # Another remedy is offered beside the best if it would be the best at this much less cost.
 _RIVAL = 0.8 * SLIP
