@@ -93,16 +93,21 @@ class FusedQuery:
             *(torch.cat([part.flatten() for part in weights]), _checked(2 * elements.T, float64, 3, size)),
         )
 
+    def direct_path(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        """[Q, 3], from the receiver along the world's axes -> the terms [Q, J] and complex64 [Q, N, N]."""
+        (_, width, size), queries, like = self._sizes, offsets.shape[0], self._head[0]
+        terms, direct = like.new_empty(queries, width), like.new_empty(queries, size, size, dtype=complex64)
+        native.query(get_num_threads(), *self._tables, *_offsets(offsets), terms, direct)
+        return terms, direct
+
     def __call__(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """[Q, 3], from the receiver along the world's axes -> powers [Q, K] and complex64 [Q, N, N]."""
-        (count, width, size), (anchor_terms, weights, bias) = self._sizes, self._head
-        queries, threads = offsets.shape[0], get_num_threads()
-        terms, powers = bias.new_empty((queries, width)), native.empty(bias, (queries, count))
-        direct = bias.new_empty((queries, size, size), dtype=complex64)
-        native.query(threads, *self._tables, *_offsets(offsets), terms, direct)
+        """The same with the anchors' powers [Q, K] in place of the terms."""
+        (count, width, _), (anchor_terms, weights, bias) = self._sizes, self._head
+        (terms, direct), queries = self.direct_path(offsets), offsets.shape[0]
+        powers = native.empty(bias, (queries, count))
         if queries:
             addresses = map(Tensor.data_ptr, (anchor_terms, terms, weights, bias, powers))
-            native.head_forward(threads, False, count, queries, width, *addresses)
+            native.head_forward(get_num_threads(), False, count, queries, width, *addresses)
         return powers, direct
 
 
@@ -249,12 +254,14 @@ class FusedKriging:
         return results
 
 
-def span_ends(spectra: Tensor, floors: Tensor | None, low_slope: float, high_slope: float) -> Tensor:
+def span_ends(
+    spectra: Tensor, floors: Tensor | None, load: float, low_slope: float, high_slope: float
+) -> Tensor:
     """`span_unit_range` of spectra [Q, ...] with floors [Q]. It may overwrite them."""
     batch, cells = spectra.shape[0], spectra.shape[1:].numel()
     spectra = _checked(spectra, float32, *spectra.shape)
     floors = None if floors is None else _checked(floors, float32, batch)
     native.span_ends(
-        get_num_threads(), batch, cells, float(low_slope), float(high_slope), floors, spectra
+        get_num_threads(), batch, cells, float(load), float(low_slope), float(high_slope), floors, spectra
     )
     return spectra

@@ -59,9 +59,13 @@ def _calibration_of(field: Field) -> Calibration:
 
 
 def _predictor(field: Field, task: Task) -> Callable[[Batch], Tensor]:
-    grid = task.measurements.grid
-    field = replace(field, grid=grid, canvas=None)
-    return lambda batch: field.in_power(field.refined(batch.offsets, batch.arrivals)).unflatten(1, grid.shape)
+    field = field.with_grid(task.measurements.grid)
+
+    def predict(batch: Batch) -> Tensor:
+        model = field.on_grid
+        return model.scan(model.refined(batch.offsets, batch.arrivals)).unflatten(1, field.grid.shape)
+
+    return predict
 
 
 def fit_geometry(field: Field, task: Task, schedule: Schedule) -> Fitted:

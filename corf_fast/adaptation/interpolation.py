@@ -11,9 +11,9 @@ from torch import Tensor
 
 from corf_fast.adaptation.measurements import spread_evenly
 from corf_fast.adaptation.survey import Survey
-from corf_fast.field.render.blend import Interpolation
+from corf_fast.field.blend import Interpolation
+from corf_fast.field.propagation.smooth import SmoothField, exponential_kernel
 from corf_fast.field.render.local import LagValues
-from corf_fast.field.smooth import SmoothField, exponential_kernel
 
 _MOST_CENTRES = 2560
 _MOST_TUNED = 512

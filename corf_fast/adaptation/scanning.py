@@ -28,9 +28,8 @@ def _canvas(field: Field, pictures: Tensor) -> Canvas:
     """A sketch, if the array's terms are few and describe these pictures [n, H, W]."""
     if len(field.array) <= MOST_TERMS and count_terms(field.scan_array) <= MOST_TERMS:
         sketch = Sketch.of(field.scan_array, field.grid)
-        drawn, floors = sketch.drawer(field.grid, field.device, field.backend)(sketch.read(pictures))
-        assert floors is not None
-        if (drawn - floors[:, None, None] - pictures).square().mean() < 10 ** (-_SKETCHED_DB / 10):
+        drawn = sketch.drawer(field.grid, field.device, field.backend)(sketch.read(pictures))
+        if (drawn - pictures).square().mean() < 10 ** (-_SKETCHED_DB / 10):
             return sketch
     return Canvas(field.scan_array, field.grid)
 

@@ -18,8 +18,8 @@ from corf_fast.adaptation.shares import Shares, choose, decibels, least_gain
 from corf_fast.adaptation.survey import MOST_REFERENCES, Survey
 from corf_fast.adaptation.unsuitable import Unsuitable
 from corf_fast.field import Field
-from corf_fast.field.propagation.paths import Plane
-from corf_fast.field.render.blend import Blend
+from corf_fast.field.blend import Blend
+from corf_fast.field.propagation.box import Plane
 from corf_fast.field.render.finish import span_unit_range
 from corf_fast.field.render.local import LocalCorrection
 from corf_fast.progress import progress
@@ -69,9 +69,12 @@ def select(field: Field, scene: Scene, method: str, show_progress: bool) -> Fiel
     if len(scene.reference) > MOST_REFERENCES:
         notes.append(f"{MOST_REFERENCES:,} of the references are used, evenly spread")
     offsets = survey.offsets[survey.checked]
-    plain, plain_errors = field.on_canvas(offsets, True)
-    assert plain_errors is not None
-    predictions, fitted, interpolation = {_MODEL: plain, _DIRECT: field.direct_path(offsets)}, None, None
+    plain, plain_errors = field.on_canvas(offsets), field.on_canvas.errors(offsets)
+    predictions, fitted, interpolation = (
+        {_MODEL: plain, _DIRECT: field.on_canvas.direct_path(offsets)},
+        None,
+        None,
+    )
     if method != _LOCAL:
         try:
             with _ticking("finding paths", show_progress) as tick:
@@ -143,7 +146,7 @@ def select(field: Field, scene: Scene, method: str, show_progress: bool) -> Fiel
 
 def _feed_forward(field: Field, offsets: Tensor) -> Tensor:
     assert field.canvas is not None
-    return replace(field.feed_forward, canvas=field.canvas).on_canvas(offsets, False)[0]
+    return replace(field.feed_forward, canvas=field.canvas).on_canvas(offsets)
 
 
 def _near_references(survey: Survey, blended: Tensor) -> tuple[LocalCorrection, Tensor, Tensor]:

@@ -37,7 +37,7 @@ def plot_room_map(field: Field, scene: Scene) -> Figure:
     """
     field = field.to("cpu")
     paths = None if field.blend is None else field.blend.paths
-    if paths is None:
+    if not isinstance(paths, ImagePaths):
         raise ValueError(
             f"this field has no reflectors to draw: adapt it by auto or coherent.\n{field.report}"
         )

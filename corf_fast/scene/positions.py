@@ -1,5 +1,6 @@
 """Checking world positions against the receiver that is to see them."""
 
+import math
 from typing import Any
 
 import torch
@@ -66,7 +67,7 @@ def as_queries(positions: Any, receiver: Pose, origin: Tensor) -> tuple[Tensor, 
         ranges = offsets.detach().norm(dim=1, keepdim=True)
         return offsets.where(ranges.clamp(MIN_RANGE_M, MAX_RANGE_M) == ranges, torch.nan), shape[:-1]
     offsets = positions - receiver.position
-    ranges = torch.linalg.vector_norm(offsets, dim=1).tolist()
-    if not all(MIN_RANGE_M <= distance <= MAX_RANGE_M for distance in ranges):
-        as_positions(positions, receiver, "query position")
+    for offset in offsets.tolist():  # For a few queries this is quicker than torch.
+        if not MIN_RANGE_M <= math.hypot(*offset) <= MAX_RANGE_M:
+            as_positions(positions, receiver, "query position")
     return offsets if origin.is_cpu else offsets.to(origin.dtype).to(origin.device), shape[:-1]

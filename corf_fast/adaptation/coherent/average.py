@@ -13,7 +13,7 @@ from torch import Tensor
 from corf_fast.adaptation.coherent.residuals import power
 from corf_fast.adaptation.coherent.room import Room
 from corf_fast.field.propagation.images import ImagePaths
-from corf_fast.field.smooth import SmoothField
+from corf_fast.field.propagation.smooth import SmoothField
 
 _SHARED_RAD = 6.0
 _ALIKE_MIRRORS = 0.3

@@ -15,8 +15,8 @@ from corf_fast.adaptation.measurements import spread_evenly
 from corf_fast.adaptation.survey import Survey, apart
 from corf_fast.adaptation.unsuitable import Unsuitable
 from corf_fast.field import Field
+from corf_fast.field.blend import expected_picture
 from corf_fast.field.propagation.images import ImagePaths
-from corf_fast.field.render.blend import expected_picture, scattered_share
 from corf_fast.field.render.sketch import MOST_TERMS, Sketch
 from corf_fast.rendering.lags import count_terms
 from corf_fast.scene.spectra import ChannelSpectra, ThinnedSpectra, batch_size
@@ -95,5 +95,5 @@ def fit_paths(field: Field, survey: Survey, tick: Tick) -> FittedPaths:
     # The average owns up to more doubt than any one fit. New positions are like those between two blocks.
     neighbours = survey.distances.masked_fill(survey.same_block, math.inf).argmin(1)
     between = (survey.offsets[survey.checked] + survey.offsets[neighbours]) / 2
-    scatter *= (scattered_share(paths(between)[0]) / scatter).log().mean().exp()
+    scatter *= (paths.scatter(between) / scatter).log().mean().exp()
     return FittedPaths(paths, rooms[0].receiver, predicted, scatter, notes)

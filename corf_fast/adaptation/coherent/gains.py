@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from corf_fast.adaptation.coherent.residuals import power
-from corf_fast.field.smooth import exponential_kernel
+from corf_fast.field.propagation.smooth import exponential_kernel
 
 PATCH = 128
 # Correlation lengths across and along the ray, in typical ranges. On the development rooms, half or twice

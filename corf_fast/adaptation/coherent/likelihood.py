@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from corf_fast.adaptation.coherent.box_paths import Aperture
-from corf_fast.field.propagation.paths import NEAR_SHARE
+from corf_fast.field.propagation.box import NEAR_SHARE
 
 _STRAY_LOG_ODDS = -3.0
 # The projected normal's constant under Laplace's approximation, which makes uniform phases score zero.

@@ -19,8 +19,7 @@ from corf_fast.adaptation.coherent.receiver import Receiver
 from corf_fast.adaptation.coherent.reflectors import Image, paths_to
 from corf_fast.adaptation.coherent.residuals import Residuals, power, residuals
 from corf_fast.adaptation.coherent.snapshots import Snapshots
-from corf_fast.field.propagation.box import ORDER, WALLS, Box, images_of
-from corf_fast.field.propagation.paths import NEAR_SHARE, Plane, box_planes
+from corf_fast.field.propagation.box import NEAR_SHARE, ORDER, WALLS, Box, Plane, box_planes, images_of
 
 # All of these were chosen on the hard development rooms, where PSNR is flat about each.
 # A gain's variance as constant, smooth and white parts: the direct path's, and a reflection's over its power.

@@ -1,5 +1,6 @@
 """The model's part of a field: fixed anchors whose powers depend on the query, and the direct path."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -106,6 +107,21 @@ class Anchors(Stage):
         spread = self.uncertainty_head(features, powers) if variances else None
         direct_powers = self.direct_power.expand(len(points))
         return Arrivals(self.directions, powers, spread, normalize(points, dim=1), direct_powers)
+
+    def thinned(self, step: int) -> Self:
+        """Every `step`-th anchor, each with the power and the variance of `step`."""
+        head, spread, gain = self.power_head, self.uncertainty_head, math.sqrt(step)
+        terms, weights, bias = head.anchor_terms[::step].clone(), head.weights[::step], head.bias[::step]
+        return replace(
+            self,
+            directions=self.directions[::step].clone(),
+            power_head=RoomPowers(head.layers, terms, weights * gain, bias * gain),
+            uncertainty_head=replace(
+                spread,
+                anchors=spread.anchors[::step].clone(),
+                offsets=spread.offsets[::step] - math.log(step),
+            ),
+        )
 
     def fused(self, rotation: Tensor, elements: Tensor) -> FusedQuery:
         """The same for the CPU, given the receiver's rotation and its elements [N, 3] in wavelengths."""

@@ -7,11 +7,11 @@ upright and turned by a yaw. Its six walls are numbered -x, +x, -y, +y, floor, c
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from corf_fast.field.propagation.reflection import COMPONENTS
+from corf_fast.field.propagation.reflection import COMPONENTS, principal_curves
 
 ORDER = 3  # The most bounces on a path.
 WALLS = 6
@@ -19,6 +19,8 @@ UPRIGHT = 4
 GEOMETRY = 1 + WALLS
 PARAMETERS = GEOMETRY + WALLS * COMPONENTS
 _NO_WALL = WALLS
+# Clutter is mostly reverberation, equal all over a room; this share falls off as the direct path does.
+NEAR_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,33 @@ class Box:
 
     def without(self, wall: int) -> Self:
         return replace(self, walls=tuple(w for w in self.walls if w != wall))
+
+
+class Plane(NamedTuple):
+    """A reflecting plane, in world coordinates.
+
+    Attributes:
+        kind: "wall", "floor" or "ceiling" for a side of the room's box, or "reflector" for any other.
+        normal: the unit vector from the receiver toward the plane.
+        distance: from the receiver, in metres.
+        reflection: the size of the reflection coefficient at normal incidence, or a reflector's greatest.
+    """
+
+    kind: str
+    normal: tuple[float, ...]
+    distance: float
+    reflection: float
+
+
+def box_planes(box: Box) -> list[Plane]:
+    """The sides that a box has."""
+    kinds = ["wall"] * UPRIGHT + ["floor", "ceiling"]
+    head_on = np.abs(np.insert(box.materials, 0, 1, axis=1) @ principal_curves()[0, -1])
+    normals = box.normals + 0.0  # Without negative zeros.
+    return [
+        Plane(kinds[w], tuple(normals[w].tolist()), float(box.distances[w]), float(head_on[w]))
+        for w in box.walls
+    ]
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from corf_fast.field.propagation.paths import Plane
-from corf_fast.field.smooth import SmoothField
-from corf_fast.field.stage import Stage
+from corf_fast.field.propagation.box import Plane
+from corf_fast.field.propagation.smooth import SmoothField
+from corf_fast.field.stage import Stage, derived
+from corf_fast.kernels.query_op import FusedPaths, fusable
 
 _LEAST_LENGTH_M = 0.05  # A transmitter on top of an image is behind its mirror, and must only stay finite.
+_LEAST_SCATTER = 1e-5
+
+
+def scattered_share(mean: Tensor) -> Tensor:
+    """The share [Q] of a snapshot's unit power that its mean, complex [Q, N], leaves to chance."""
+    return (1 - torch.view_as_real(mean).square().sum(2).mean(1)).clamp_min(_LEAST_SCATTER)
 
 
 def unit_paths(points: Tensor, places: Tensor, elements: Tensor, wavenumber: float, curved: bool) -> Tensor:
@@ -77,3 +84,29 @@ class ImagePaths(Stage):
         powers = powers * self.element_gains.abs().square()
         scales = self.element_gains * (powers if self.phase_only else powers.mean(1, keepdim=True)).rsqrt()
         return mean * scales, covariance * (scales[:, :, None] * scales[:, None].conj())
+
+    @derived
+    def _fused(self) -> FusedPaths | None:
+        geometry, lengths = (self.places, self.elements), (self.wavelength, _LEAST_LENGTH_M, _LEAST_SCATTER)
+        return (
+            None
+            if self.being_fitted
+            else FusedPaths(*geometry, self.element_gains, lengths, self.curved, self.phase_only)
+        )
+
+    def second_moment(self, offsets: Tensor, share: float) -> tuple[Tensor, Tensor]:
+        """mean meanᴴ + `share` covariance, complex [Q, N, N], and `scatter`."""
+        if fusable(offsets) and (fused := self._fused):
+            moments, scatter = fused(offsets, self.gains(offsets), share)
+            assert moments is not None
+            return moments, scatter
+        mean, covariance = self(offsets)
+        return torch.add(mean[:, :, None] * mean[:, None].conj(), covariance, alpha=share), scattered_share(
+            mean
+        )
+
+    def scatter(self, offsets: Tensor) -> Tensor:
+        """The `scattered_share` [Q] of the snapshots from offsets [Q, 3]."""
+        if fusable(offsets) and (fused := self._fused):
+            return fused(offsets, self.gains(offsets), None)[1]
+        return scattered_share(self(offsets)[0])

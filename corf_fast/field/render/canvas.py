@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from corf_fast.field.receiver.covariance import from_responses
+from corf_fast.field.render.finish import min_max_normalised, span_unit_range
 from corf_fast.field.render.resampling import regridding
 from corf_fast.field.stage import Stage
 from corf_fast.kernels import Backend
@@ -15,11 +15,17 @@ from corf_fast.rendering import render_covariance, render_mixture
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.scene.spectra import batch_size
 
-# Anchors' powers [Q, K], a snapshot complex [Q, N], the noise's power at each element [Q] or None, and
-# whether to min-max normalise -> the amplitudes [Q, C] of their sum.
-Scan = Callable[[Tensor, Tensor, Tensor | None, bool], Tensor]
-# Amplitudes [Q, C] -> pictures [Q, H, W] less their floors [Q] or None, both free to be overwritten.
-Draw = Callable[[Tensor], tuple[Tensor, Tensor | None]]
+# Anchors' powers [Q, K], a covariance complex [Q, N, N] and any headroom [Q] -> the `picture` of their sum.
+Scan = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+# Amplitudes [Q, C], which may be overwritten -> finished pictures [Q, H, W].
+Draw = Callable[[Tensor], Tensor]
+
+
+def normalised(amplitudes: Tensor, headroom: Tensor | None) -> Tensor:
+    """Amplitudes [Q, C] from 0 to 1 or, given `headroom` [Q], over a peak of that much more power."""
+    if headroom is None:
+        return min_max_normalised(amplitudes)
+    return amplitudes * (amplitudes.amax(1).square() + headroom).rsqrt()[:, None]
 
 
 @dataclass(eq=False, repr=False)
@@ -42,10 +48,13 @@ class Canvas(Stage):
         """The means [...] over the picture of values [..., C]."""
         return values.mean(-1)
 
-    def amplitudes(self, covariance: Tensor, backend: Backend) -> Tensor:
-        """The amplitudes [Q, C], not normalised, of a covariance, complex [Q, N, N]."""
-        keys: dict[str, Any] = {"array": self.array, "grid": self.grid, "backend": backend}
-        return render_covariance(covariance, normalize=False, **keys).flatten(1)
+    def picture(self, covariance: Tensor, backend: Backend, headroom: Tensor | None = None) -> Tensor:
+        """The `normalised` amplitudes [Q, C] of a covariance, complex [Q, N, N]."""
+        normalize = headroom is None
+        amplitudes = render_covariance(
+            covariance, array=self.array, grid=self.grid, normalize=normalize, backend=backend
+        ).flatten(1)
+        return amplitudes if normalize else normalised(amplitudes, headroom)
 
     def scanner(self, directions: Tensor, responses: Tensor | None, backend: Backend) -> Scan:
         """The scan of anchors in unit directions [K, 3].
@@ -54,27 +63,21 @@ class Canvas(Stage):
         """
         array, grid = self.array, self.grid
 
-        def scan(powers: Tensor, snapshots: Tensor, noise: Tensor | None, normalize: bool) -> Tensor:
-            covariance = snapshots[:, :, None] * snapshots[:, None].conj()
-            if noise is not None:
-                covariance = covariance + noise[:, None].expand_as(snapshots).diag_embed()
-            if responses is None:
-                spectra, _ = render_mixture(
-                    directions,
-                    powers,
-                    None,
-                    covariance,
-                    array=array,
-                    grid=grid,
-                    normalize=normalize,
-                    backend=backend,
-                )
-            else:
-                covariance = covariance + from_responses(responses, powers)
-                spectra = render_covariance(
-                    covariance, array=array, grid=grid, normalize=normalize, backend=backend
-                )
-            return spectra.flatten(1)
+        def scan(powers: Tensor, covariance: Tensor, headroom: Tensor | None) -> Tensor:
+            if responses is not None:
+                return self.picture(covariance + from_responses(responses, powers), backend, headroom)
+            normalize = headroom is None
+            amplitudes = render_mixture(
+                directions,
+                powers,
+                None,
+                covariance,
+                array=array,
+                grid=grid,
+                normalize=normalize,
+                backend=backend,
+            )[0].flatten(1)
+            return amplitudes if normalize else normalised(amplitudes, headroom)
 
         return scan
 
@@ -82,6 +85,8 @@ class Canvas(Stage):
         """The way to pictures on this grid. Another than the canvas' own is interpolated bilinearly."""
         shape = self.grid.shape
         if grid is self.grid:
-            return lambda values: (values.unflatten(1, shape), None)
+            return lambda values: span_unit_range(values.unflatten(1, shape), None, backend)
         rows, columns = (matrix.to(device) for matrix in regridding(self.grid, grid))
-        return lambda values: (rows @ values.float().unflatten(1, shape) @ columns, None)
+        return lambda values: span_unit_range(
+            rows @ values.float().unflatten(1, shape) @ columns, None, backend
+        )

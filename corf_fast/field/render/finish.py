@@ -13,6 +13,7 @@ _HIGH_SLOPE = 3.0
 # The variance is a parabola in the amplitude, and this share of its top at 0 and at 1. On the same rows the
 # squared error in the lowest and the highest eighth is 0.6 and 0.3 of that on a lobe's flanks.
 _END_VARIANCE = 0.4
+_TINY_POWER = 1e-14  # Keeps the square root's gradient finite.
 
 
 def min_max_normalised(values: Tensor) -> Tensor:
@@ -22,16 +23,21 @@ def min_max_normalised(values: Tensor) -> Tensor:
     return values / values.amax(cells, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
 
 
-def span_unit_range(spectra: Tensor, floors: Tensor | None, backend: Backend = "auto") -> Tensor:
+def span_unit_range(
+    spectra: Tensor, floors: Tensor | None, backend: Backend = "auto", load: float = 0.0
+) -> Tensor:
     """Take the floors [Q] from spectra [Q, H, W], and steepen their two ends until they reach 0 and 1.
 
     A mean of normalised spectra reaches neither, as their peaks and nulls differ. Rescaling it as a whole
     would undo the averaging; this keeps the cells' order and moves only those near each end.
-    The given spectra may be overwritten.
+
+    `load` is a power that was added to every cell, and goes first. The given spectra may be overwritten.
     """
     if spectra.dtype is torch.float32 and fusable(spectra, backend) and (floors is None or fusable(floors)):
-        return span_ends(spectra, floors, _LOW_SLOPE, _HIGH_SLOPE)
+        return span_ends(spectra, floors, load, _LOW_SLOPE, _HIGH_SLOPE)
     values = spectra.flatten(1)
+    if load:
+        values = (values.square() - load).clamp_min(_TINY_POWER).sqrt()
     values = (values if floors is None else values - floors[:, None]).clamp_min(0)
     values = values / values.amax(1, keepdim=True).clamp_min(1)
     low, high = values.amin(1, keepdim=True), values.amax(1, keepdim=True)

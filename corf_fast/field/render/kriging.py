@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from corf_fast.kernels.query_op import FusedKriging
+
 # The log of the fine scale in metres, the log noise, the logits of the middle and constant parts' shares,
 # and the upper triangle of the metric's logarithm.
 SETTINGS = 10
@@ -76,6 +78,13 @@ class Kriging:
         self._landmarks = torch.tensor(chosen, dtype=torch.long).to(points.device)
         self._others = (gaps >= 0).nonzero()[:, 0].to(points.device)
         self._other_points = points[self._others]
+
+    def fused(self) -> FusedKriging:
+        """The same for the CPU."""
+        process, nearest = self.process, min(_NEAREST, len(self._others))
+        numbers = float(process.noise), _MIDDLE_SCALE, self._width, self._variance, _UNLIKENESS_NOISE
+        parts = process.metric, torch.stack(process.shares)
+        return FusedKriging(self.points, self.samples, self._landmarks, self._others, nearest, parts, numbers)
 
     def neighbours(self, queries: Tensor, hidden: Tensor | None = None) -> Neighbours:
         """Those of queries [Q, 3]. Cross-validation leaves out the `hidden` ones, bool [Q, M]."""

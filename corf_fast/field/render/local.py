@@ -8,6 +8,7 @@ from torch import Tensor
 from corf_fast.field.render.kriging import Kriging
 from corf_fast.field.render.sketch import Sketch
 from corf_fast.field.stage import Layers, Stage, derived
+from corf_fast.kernels.query_op import FusedKriging, fusable
 
 _SAMPLED_CELLS = 384
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -67,7 +68,7 @@ class LocalCorrection(Stage):
         residual: whether the values are the field's errors, to add to it, or the measured spectra, to
             replace it with. Either way the field is all that remains far from every reference.
         exponent: the field's variance is multiplied by the share that the process leaves, to this power.
-        far_trust, near_share: as that share passes `near_share`, the correction falls from whole to `far_trust`.
+        far_trust, near_share: as that share passes the second, the correction falls from whole to the first.
     """
 
     points: Tensor
@@ -86,13 +87,28 @@ class LocalCorrection(Stage):
         """How much of the correction is made where the process leaves this share of its variance."""
         return self.far_trust + (1 - self.far_trust) * (remaining / -self.near_share).exp()
 
+    @derived
+    def _fused(self) -> FusedKriging:
+        return self.kriging.fused()
+
     def forward(self, offsets: Tensor, values: Tensor, hidden: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Correct the field's amplitudes [Q, C] at `offsets` [Q, 3]. Also gives the variances' factor [Q].
 
         Cross-validation leaves out the `hidden` references, bool [Q, M].
         """
-        near = self.kriging.neighbours(offsets, hidden)
-        weights, remaining = (part.float() for part in self.kriging.weights(near))
-        weights = weights * self.trust(remaining)[:, None]
-        kept = values if self.residual else values * (1 - weights.sum(1, keepdim=True))
-        return kept + self.values(weights, near.rows), remaining**self.exponent
+        mixture = None
+        if hidden is None and fusable(offsets):
+            rows, weights, remaining, mixture = self._fused(offsets)
+        else:
+            near = self.kriging.neighbours(offsets, hidden)
+            rows, (weights, remaining) = near.rows, (part.float() for part in self.kriging.weights(near))
+        if mixture is None or isinstance(self.values, PictureValues):  # Whose samples are only a part.
+            mixture = self.values(weights, rows)
+        change = mixture if self.residual else mixture - values * weights.sum(1, keepdim=True)
+        return torch.addcmul(values, change, self.trust(remaining)[:, None]), remaining**self.exponent
+
+    def factors(self, offsets: Tensor) -> Tensor:
+        """The variances' factor [Q] alone."""
+        if fusable(offsets):
+            return self._fused(offsets)[2] ** self.exponent
+        return self.kriging.weights(self.kriging.neighbours(offsets))[1].float() ** self.exponent

@@ -6,6 +6,7 @@ of several pictures is not exactly of that form, but the nearest that is predict
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -13,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from corf_fast.field.render.canvas import Canvas, Draw, Scan
-from corf_fast.field.render.finish import min_max_normalised
-from corf_fast.field.render.resampling import thinned
+from corf_fast.field.render.canvas import Canvas, Draw, Scan, normalised
+from corf_fast.field.render.finish import span_unit_range
 from corf_fast.field.stage import derived
 from corf_fast.kernels import Backend
+from corf_fast.kernels.query_op import FusedSketch, fusable
 from corf_fast.rendering import render_covariance
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
 from corf_fast.rendering.lags import count_terms, lags_of
@@ -26,17 +27,19 @@ MOST_TERMS = 512  # 11x11, or 23 scattered elements. With more, a sketch is no s
 # With 512 directions, the nearest to a 4x4 array's peak is on average 0.6% below it.
 _LEAST_DIRECTIONS = 512
 _DIRECTIONS_PER_TERM = 6
-_VARIANCE_GRID = (15, 60)
+# A power, against a peak of about 1, that every cell gets while a picture is rendered. A fitted pattern dips
+# just below zero at its nulls, where the kernels would turn to double precision and take 8 times as long.
+_LOAD = 0.02
 # Sums of terms that the directions see this much more weakly than the strongest are left out: float32
 # could not cancel them.
 _WEAKEST_TERM = 1e-4
 _MOST_FLOOR = 4.0  # In units of the picture's range. A flat picture leaves the floor open.
+_TINY_MISFIT = 1e-12
 _TINY_POWER = 1e-20  # Keeps the square root's gradient finite.
 
 
 class _Tables(NamedTuple):
     steering: Tensor  # complex [N, C]: snapshots -> beams, with the pattern's amplitude.
-    noise: Tensor  # [C], the beams' power for noise of unit power at each element.
     terms: Tensor  # [T, C]: weights -> power.
     inverse: Tensor  # [C, T]: power -> weights, by least squares over the picture.
     entries: Tensor  # [2 N²], the weight behind each real number of a covariance,
@@ -48,8 +51,7 @@ class Sketch(Canvas):
     """C cells of the measured grid, spread evenly over what the array resolves.
 
     Attributes:
-        grid: a coarse copy of the measured grid, on which the anchors' variance is averaged.
-        cells: [C], their numbers in the measured grid.
+        cells: [C], their numbers in the grid.
         directions: [C, 3], their unit vectors.
         shares: [C], how much of the picture each stands for.
     """
@@ -75,7 +77,7 @@ class Sketch(Canvas):
             gaps = np.minimum(gaps, distances)
             chosen.append(cell)
         cells, shares = torch.tensor(chosen), torch.from_numpy(np.bincount(nearest) / len(nearest))
-        return cls(array, thinned(grid, _VARIANCE_GRID), cells, directions[cells].float(), shares.float())
+        return cls(array, grid, cells, directions[cells].float(), shares.float())
 
     @derived
     def _tables(self) -> _Tables:
@@ -95,13 +97,17 @@ class Sketch(Canvas):
         steering = (array.steering(directions).conj().T * gain.sqrt()).to(torch.complex64)
         tables = (
             steering,
-            (len(array) * gain).float(),
             terms.float(),
             inverse.float(),
             entries,
             factors.float(),
         )
         return _Tables._make(table.contiguous().to(self.shares.device) for table in tables)
+
+    @derived
+    def _fused(self) -> FusedSketch:
+        tables, limits = self._tables, (_TINY_POWER, _TINY_MISFIT, _MOST_FLOOR)
+        return FusedSketch(tables.terms, tables.inverse, self.shares, tables.entries, tables.factors, limits)
 
     @property
     def batch_size(self) -> int:
@@ -121,7 +127,7 @@ class Sketch(Canvas):
         tables = self._tables
         moments = torch.stack([values, values.square()])
         linear, square = moments - moments @ tables.inverse @ tables.terms
-        slope = self.mean(linear * square) / self.mean(linear.square()).clamp_min(1e-12)
+        slope = self.mean(linear * square) / self.mean(linear.square()).clamp_min(_TINY_MISFIT)
         floors = (slope / -2).clamp(0, _MOST_FLOOR)
         return (values + floors[:, None]).clamp_min(0).square() @ tables.inverse, floors
 
@@ -134,40 +140,70 @@ class Sketch(Canvas):
         entries = weights.index_select(1, self._tables.entries) * self._tables.factors
         return torch.view_as_complex(entries.view(-1, len(self.array), len(self.array), 2))
 
-    def amplitudes(self, covariance: Tensor, backend: Backend) -> Tensor:
+    def picture(self, covariance: Tensor, backend: Backend, headroom: Tensor | None = None) -> Tensor:
+        return self._picture(covariance, None, headroom, backend)
+
+    def _picture(
+        self, covariance: Tensor, weights: Tensor | None, headroom: Tensor | None, backend: Backend
+    ) -> Tensor:
+        """`picture`, with more of each term, [Q, T]."""
+        if all(part is None or fusable(part, backend) for part in (covariance, weights, headroom)):
+            return self._fused.picture(covariance, weights, headroom)
         tables = self._tables
-        entries = torch.view_as_real(covariance).flatten(1) * tables.factors.sign()
-        weights = entries.new_zeros(len(entries), len(tables.terms)).index_add(1, tables.entries, entries)
-        return (weights @ tables.terms).clamp_min(_TINY_POWER).sqrt()
+        entries = torch.view_as_real(covariance).flatten(1).float() * tables.factors.sign()
+        if weights is None:
+            weights = entries.new_zeros(len(entries), len(tables.terms))
+        power = weights.index_add(1, tables.entries, entries) @ tables.terms
+        return normalised(power.clamp_min(_TINY_POWER).sqrt(), headroom)
+
+    def to_covariance(self, values: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
+        """Amplitudes [Q, C] as a covariance, complex [Q, N, N], whose picture they are, less floors [Q]."""
+        if fusable(values, backend):
+            return self._fused.to_covariance(values)
+        weights, floors = self.pack(values)
+        # No covariance has a negative diagonal, which is the first term.
+        return self.covariance(torch.cat([weights[:, :1].clamp_min(0), weights[:, 1:]], dim=1)), floors
 
     def scanner(self, directions: Tensor, responses: Tensor | None, backend: Backend) -> Scan:
-        tables = self._tables
-        if responses is None:
-            responses = self.array.steering(directions)
-        beams = responses.to(torch.complex64) @ tables.steering
-        anchor_weights = torch.view_as_real(beams).square().sum(2) @ tables.inverse
+        responses = self.array.steering(directions) if responses is None else responses
+        anchor_weights = self._beam_powers(responses) @ self._tables.inverse
+        return lambda powers, covariance, headroom: self._picture(
+            covariance, powers.float() @ anchor_weights, headroom, backend
+        )
 
-        def scan(powers: Tensor, snapshots: Tensor, noise: Tensor | None, normalize: bool) -> Tensor:
-            beams = snapshots.to(torch.complex64) @ tables.steering
-            power = torch.addcmul(beams.real.square(), beams.imag, beams.imag)
-            power = torch.addmm(power, powers.float() @ anchor_weights, tables.terms)
-            if noise is not None:
-                power = torch.addr(power, noise, tables.noise)
-            amplitudes = power.clamp_min(_TINY_POWER).sqrt()
-            return min_max_normalised(amplitudes) if normalize else amplitudes
+    def mean_variance(self, directions: Tensor) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+        """The mean [Q] of `render_with_variance`'s variance, for anchors in unit directions [K, 3].
 
-        return scan
+        It is a function of their powers and variances [Q, K], and of a certain snapshot, complex [Q, N].
+        """
+        tables, gains = self._tables, self._beam_powers(self.array.steering(directions))
+        weights, squares = gains @ tables.inverse, gains.square()
+
+        def mean_variance(powers: Tensor, variances: Tensor, snapshots: Tensor) -> Tensor:
+            power = torch.addmm(
+                self._beam_powers(snapshots), powers.float() @ weights, tables.terms
+            ).clamp_min(_TINY_POWER)
+            extent = power.amax(1).sqrt() - power.amin(1).sqrt()
+            return self.mean(variances.float() @ squares / power) / (4 * extent.square()).clamp_min(
+                _TINY_POWER
+            )
+
+        return mean_variance
+
+    def _beam_powers(self, snapshots: Tensor) -> Tensor:
+        """complex [n, N] -> [n, C]."""
+        beams = snapshots.to(torch.complex64) @ self._tables.steering
+        return torch.addcmul(beams.real.square(), beams.imag, beams.imag)
 
     def drawer(self, grid: AngularGrid, device: torch.device, backend: Backend) -> Draw:
-        tables, array = self._tables, self.array
-        # No covariance has a negative diagonal, which is the first term.
-        least = torch.full((len(tables.terms),), -math.inf).index_fill(0, torch.tensor(0), 0).to(device)
+        array, load = self.array, _LOAD if self.array.pattern is None else 0.0
+        noise = torch.eye(len(array), device=device) * (load / len(array))
 
-        def draw(values: Tensor) -> tuple[Tensor, Tensor]:
-            weights, floors = self.pack(values)
-            covariance = self.covariance(weights.maximum(least))
-            return render_covariance(
-                covariance, array=array, grid=grid, normalize=False, backend=backend
-            ), floors
+        def draw(values: Tensor) -> Tensor:
+            covariance, floors = self.to_covariance(values, backend)
+            spectra = render_covariance(
+                covariance + noise, array=array, grid=grid, normalize=False, backend=backend
+            )
+            return span_unit_range(spectra, floors, backend, load)
 
         return draw

@@ -85,7 +85,7 @@ struct KrigingJob {
 
 struct EndsJob {
     Index threads, batch, cells;
-    double low_slope, high_slope;
+    double load, low_slope, high_slope;
     const float* floors;  // May be null.
     float* spectra;
 };

@@ -32,11 +32,15 @@ def test_every_part_survives_a_file(automatic, interpolated, patch, tmp_path):
         field.save(tmp_path / "field")
 
 
-def test_files_of_format_1_still_mean_the_same():
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_files_of_format_1_still_mean_the_same(saved_again, tmp_path):
     expected = load_file(DATA / "field-1-predictions.safetensors")
     field = AdaptedField.load(DATA / "field-1.safetensors")
-    assert all((field.calibration, field.power, field.paths, field.local))
+    assert all((field.calibration, field.power, field.blend.paths, field.local))
     field = replace(field, calibration=Calibration.load(DATA / "calibration-1.safetensors"))
+    if saved_again:
+        field.save(tmp_path / "field")
+        field = AdaptedField.load(tmp_path / "field")
     spectra, variance = field.with_variance(expected["positions"])
     torch.testing.assert_close(spectra, expected["spectra"], atol=2e-3, rtol=0)
     torch.testing.assert_close(variance, expected["variance"], atol=1e-6, rtol=1e-2)

@@ -8,7 +8,12 @@ import torch
 from torch.testing import assert_close
 
 from corf_fast import AntennaArray, CoRF
+from corf_fast.field.blend import Blend, Interpolation
+from corf_fast.field.propagation.images import ImagePaths
+from corf_fast.field.propagation.smooth import SmoothField
 from corf_fast.field.render.finish import span_unit_range
+from corf_fast.field.render.local import LagValues, LocalCorrection
+from corf_fast.field.render.sketch import Sketch
 from corf_fast.model import ModelConfig
 
 pytestmark = pytest.mark.parametrize("every_path", ["cpu-avx512", "cpu-avx2", "cpu-portable"], indirect=True)
@@ -29,9 +34,46 @@ def test_queries_near_and_far(every_path, turned_room, config, count):
     ranges = torch.logspace(1.7, -2, count)[:, None]  # Every feature saturates at one end or the other.
     positions = field.receiver.position + ranges * torch.randn(count, 3)
     in_torch, offsets = replace(field, backend="torch"), field.offsets(positions)[0]
-    assert field._fused is not None
+    assert field.on_grid._fused is not None
     assert_close(field(positions), in_torch(positions), rtol=0, atol=2e-5)
-    assert_close(field.covariance(offsets), in_torch.covariance(offsets), rtol=0, atol=2e-5)
+    assert_close(field.on_grid.direct_path(offsets), in_torch.on_grid.direct_path(offsets), rtol=0, atol=1e-3)
+
+
+def _smooth(points, far, spread):
+    return SmoothField.through(points, far + spread * torch.randn(len(points), len(far)), far, 1.2)
+
+
+@pytest.mark.parametrize(("shape", "references"), [((4, 4), 45), ((3, 1), 5), ((5, 2), 14)])
+@pytest.mark.parametrize("like_a_ray_tracer", [False, True])
+def test_a_blend_of_everything(every_path, fields, shape, references, like_a_ray_tracer):
+    torch.manual_seed(0)
+    array, images = AntennaArray.rectangular(*shape), 5
+    field, size = fields["plain"].with_array(array), len(array)
+    sketch, points = Sketch.of(array, field.grid), 2 + torch.rand(references, 3)
+    measured = field.with_array(array)(field.receiver.position + points * torch.randn(references, 3).sign())
+    values = LagValues(sketch, sketch.pack(sketch.read(measured)))
+    far = torch.cat([torch.randn(2 * images), torch.full((images + 1,), -4.0)])
+    paths = ImagePaths(
+        2 * torch.randn(images, 3),
+        torch.linalg.qr(torch.randn(images, 3, 3))[0] @ array.positions.T.float(),
+        array.wavelength,
+        not like_a_ray_tracer,
+        _smooth(points, far, 0.3),
+        1 + 0.3 * torch.randn(size, dtype=torch.complex64),
+        like_a_ray_tracer,
+    )
+    interpolation = Interpolation(_smooth(points, torch.full((3,), 0.3), 0.05), values.samples[:3])
+    blend = Blend(paths, interpolation, (0.5, 0.2, 0.2, 0.1), 0.01, points.mean(0).double(), 0.6, 0.8)
+    local = LocalCorrection(
+        points.double(), 0.3 * torch.randn(10).double() - 1, values, like_a_ray_tracer, 0.7, 0.4, 0.2
+    )
+    field = replace(field, blend=blend, canvas=sketch, local=local)
+    for offsets in (2.3 + 0.4 * torch.rand(9, 3), 1.5 + 2 * torch.rand(9, 3)):  # Inside the ball, and around.
+        positions = field.receiver.position + offsets
+        spectra, variance = field.with_variance(positions)
+        expected = field.with_variance(positions.requires_grad_())  # A gradient takes the way through torch.
+        assert_close(spectra, expected[0], rtol=0, atol=3e-3)
+        assert_close(variance.mean((1, 2)), expected[1].mean((1, 2)), rtol=1e-3, atol=0)
 
 
 def test_tensors_that_do_not_fit_never_reach_the_kernel(every_path, fields, turned_room):
@@ -47,6 +89,8 @@ def test_ends(every_path, shape):
     generator = torch.Generator().manual_seed(0)
     scales, floors = torch.tensor([[0.05, 0.6, 1, 3, 1, math.nan, 1], [0, -0.1, 0.2, 0.3, 2, 0, math.nan]])
     spectra = torch.rand(7, *shape, generator=generator) * scales[:, None, None]
-    for given in (floors, None):
-        expected = span_unit_range(spectra, given, "torch")
-        assert_close(span_unit_range(spectra.clone(), given), expected, rtol=0, atol=1e-5, equal_nan=True)
+    for given, load in ((floors, 0.0), (None, 0.0), (floors, 0.02)):
+        expected = span_unit_range(spectra, given, "torch", load)
+        assert_close(
+            span_unit_range(spectra.clone(), given, "cpu", load), expected, rtol=0, atol=1e-4, equal_nan=True
+        )

@@ -10,7 +10,6 @@ from corf_fast.field.field import Field
 from corf_fast.field.propagation.anchors import Anchors, RoomPowers, RoomUncertainty
 from corf_fast.field.propagation.box import PARAMETERS, WALLS
 from corf_fast.field.propagation.frame import Frame
-from corf_fast.field.propagation.paths import BoxPaths
 from corf_fast.field.propagation.power import PowerRefinement
 from corf_fast.field.receiver.calibration import Calibration
 from corf_fast.field.render.canvas import Canvas
@@ -20,6 +19,8 @@ from corf_fast.field.render.local import LocalCorrection, PictureValues
 from corf_fast.field.report import Report
 from corf_fast.field.stage import Layers
 from corf_fast.field.storage import checked_array, checked_grid
+from corf_fast.field.version1.box_blend import BoxBlend
+from corf_fast.field.version1.box_paths import BoxPaths
 from corf_fast.scene.pose import Pose
 
 Tensors = Mapping[str, Tensor]
@@ -80,7 +81,7 @@ def read_field(header: Mapping[str, Any], tensors: Tensors) -> Field:
         grid,
         _anchors(_under(tensors, "feed_forward.")),
         power=PowerRefinement(power.get("offsets"), _layers(power, "layer")) if power else None,
-        paths=_paths(paths) if paths else None,
+        blend=BoxBlend(_paths(paths) if paths else None) if paths or local else None,
         calibration=Calibration.from_version_1(calibration, array) if calibration else None,
         canvas=Canvas(array, grid) if local else None,
         local=_local(local, receiver) if local else None,

@@ -6,7 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from corf_fast.field.stage import Stage
+from corf_fast.field.stage import Stage, derived
+from corf_fast.kernels.query_op import FusedNearness, fusable
 
 # Rounds the kernel's tip off, so that it has a gradient at a centre. In squared lengths.
 _TIP = 1e-3
@@ -44,8 +45,14 @@ class SmoothField(Stage):
         weights = torch.linalg.solve(kernel, (values - far).double())
         return cls(origin, torch.eye(3) / length, centres, weights.float().contiguous(), far)
 
+    @derived
+    def _fused(self) -> FusedNearness | None:
+        return None if self.being_fitted else FusedNearness(self.origin, self.metric, self.centres, _TIP)
+
     def nearness(self, offsets: Tensor) -> Tensor:
         """The kernel [Q, J] between `offsets` [Q, 3] and the centres."""
+        if fusable(offsets) and (fused := self._fused):
+            return fused(offsets)
         return exponential_kernel((offsets.float() - self.origin) @ self.metric, self.centres)
 
     def forward(self, offsets: Tensor) -> Tensor:

@@ -8,39 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from corf_fast.field.propagation.box import ORDER, UPRIGHT, WALLS, Box, images_of
+from corf_fast.field.propagation.box import (
+    NEAR_SHARE,
+    ORDER,
+    UPRIGHT,
+    WALLS,
+    Box,
+    Plane,
+    box_planes,
+    images_of,
+)
 from corf_fast.field.propagation.reflection import COSINES, principal_curves
 from corf_fast.field.stage import Stage, derived
-
-# Clutter is mostly reverberation, equal all over a room; this share falls off as the direct path does.
-NEAR_SHARE = 0.15
-
-
-class Plane(NamedTuple):
-    """A reflecting plane, in world coordinates.
-
-    Attributes:
-        kind: "wall", "floor" or "ceiling" for a side of the room's box, or "reflector" for any other.
-        normal: the unit vector from the receiver toward the plane.
-        distance: from the receiver, in metres.
-        reflection: the size of the reflection coefficient at normal incidence, or a reflector's greatest.
-    """
-
-    kind: str
-    normal: tuple[float, ...]
-    distance: float
-    reflection: float
-
-
-def box_planes(box: Box) -> list[Plane]:
-    """The sides that a box has."""
-    kinds = ["wall"] * UPRIGHT + ["floor", "ceiling"]
-    head_on = np.abs(np.insert(box.materials, 0, 1, axis=1) @ principal_curves()[0, -1])
-    normals = box.normals + 0.0  # Without negative zeros.
-    return [
-        Plane(kinds[w], tuple(normals[w].tolist()), float(box.distances[w]), float(head_on[w]))
-        for w in box.walls
-    ]
 
 
 class _Tables(NamedTuple):
