@@ -1,6 +1,7 @@
 """What the package exports, what it imports, and how it runs without its compiled module."""
 
 import ast
+import importlib.metadata
 import subprocess
 import sys
 from pathlib import Path
@@ -39,6 +40,17 @@ def test_the_public_names():
     assert all(getattr(corf_fast, name).__doc__ for name in corf_fast.__all__)
     with pytest.raises(AttributeError, match="no attribute 'rendr'"):
         _ = corf_fast.rendr
+
+
+def test_the_version_is_the_installed_one():
+    assert corf_fast.__version__ == importlib.metadata.version("corf-fast")
+
+
+def test_a_query_needs_no_code_that_trains_or_fits():
+    for path in (ROOT / "corf_fast" / "field").rglob("*.py"):
+        assert not [
+            name for name in imports_of(path) if name.startswith(("corf_fast.model", "corf_fast.adaptation"))
+        ]
 
 
 def test_imports_run_one_way():

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+from dataclasses import replace
 
 import pytest
 import torch
@@ -99,3 +100,24 @@ def test_a_bad_position_that_cannot_be_checked_spoils_only_its_own_spectrum(fiel
     spectra = torch.vmap(field)(positions)
     assert spectra[:2].isnan().all()
     assert_close(spectra[2], field(positions[2]), rtol=0, atol=1e-3)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_warm_query_on_a_gpu_never_waits(field, positions):
+    there, placed = field.to("cuda"), positions.cuda()
+    calls = there, there.with_variance, there.uncertainty
+    results = [call(placed) for call in calls]
+    assert_close(results[0].cpu(), field(positions), rtol=0, atol=2e-3)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        for call in calls:
+            call(placed)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+
+
+def test_the_torch_backend_has_second_derivatives(field, positions):
+    field = replace(field, backend="torch")
+    hessian = torch.autograd.functional.hessian(lambda at: field(at).mean(), positions[0])
+    assert hessian.any()
+    assert_close(hessian, hessian.T, rtol=0, atol=1e-2 * float(hessian.abs().max()))
