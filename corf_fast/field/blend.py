@@ -71,16 +71,16 @@ class Blend(Stage):
         of_paths, of_interpolation, of_model, of_direct = self.shares
         reach, values = self._reach(offsets), self.middle.new_full((), self.level, dtype=torch.float32)
         if self.paths is not None:
-            values = values.add(
-                expected_picture(self.paths, offsets, model.canvas, model.backend)[0], alpha=of_paths
+            values = torch.add(
+                values, expected_picture(self.paths, offsets, model.canvas, model.backend)[0], alpha=of_paths
             )
         if self.interpolation is not None:
-            values = values.add(self.interpolation(offsets), alpha=of_interpolation)
+            values = torch.add(values, self.interpolation(offsets), alpha=of_interpolation)
         if of_direct:
-            values = values.add(model.direct_path(offsets), alpha=of_direct)
+            values = torch.add(values, model.direct_path(offsets), alpha=of_direct)
         if of_model or reach is not None or not values.ndim:
             plain = model(offsets).float()
-            values = values.add(plain, alpha=of_model)
+            values = torch.add(values, plain, alpha=of_model)
         if local is not None:
             values = local(offsets, values)[0]
         return values if reach is None else plain.lerp(values, reach[:, None])

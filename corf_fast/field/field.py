@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from corf_fast.atomic import PathLike
 from corf_fast.field import storage
@@ -74,7 +75,7 @@ class Field(Stage):
     def forward(self, positions: TensorLike) -> Tensor:
         """The spectra [..., H, W], each from 0 to 1."""
         offsets, shape = self.offsets(positions)
-        spectra = _in_full_precision(self._spectra, offsets)
+        spectra = self._run(Field._spectra, offsets)
         return spectra if len(shape) == 1 else spectra.view(*shape, *self.grid.shape)
 
     if TYPE_CHECKING:
@@ -83,18 +84,18 @@ class Field(Stage):
     def with_variance(self, positions: TensorLike) -> tuple[Tensor, Tensor]:
         """The spectra [..., H, W], and each cell's predictive variance [..., H, W]."""
         offsets, shape = self.offsets(positions)
-        spectra, variance = _in_full_precision(self._with_variance, offsets)
+        spectra, variance = self._run(Field._with_variance, offsets)
         return spectra.view(*shape, *self.grid.shape), variance.view(*shape, *self.grid.shape)
 
     def uncertainty(self, positions: TensorLike) -> Tensor:
         """The mean of each spectrum's variance, which is its expected squared error: [...]."""
         offsets, shape = self.offsets(positions)
-        return _in_full_precision(self._errors, offsets).view(shape)
+        return self._run(Field._errors, offsets).view(shape)
 
     def arrivals(self, positions: TensorLike, *, variances: bool = True) -> Arrivals:
         """The anchors and the direct path behind the spectra, with the positions' leading dimensions."""
         offsets, shape = self.offsets(positions)
-        directions, *rest = _in_full_precision(self._arrivals, offsets, variances)
+        directions, *rest = self._run(Field._arrivals, offsets, variances)
         return Arrivals._make(
             (directions, *(None if part is None else part.view((*shape, *part.shape[1:])) for part in rest))
         )
@@ -243,10 +244,17 @@ class Field(Stage):
         spectra = spectra if self.on_grid.is_plain else self._spectra(offsets)
         return spectra, variance if self.variance_scale == 1 else variance * self.variance_scale
 
+    @derived
+    def _in_torch(self) -> "Field":
+        return replace(self, backend="torch")
 
-def _in_full_precision(function: Callable[..., _Result], offsets: Tensor, *options: Any) -> _Result:
-    """Phases of hundreds of radians do not survive autocast."""
-    if not torch._C._is_any_autocast_enabled() and not torch.is_autocast_enabled("mps"):
-        return function(offsets, *options)
-    with torch.autocast(offsets.device.type, enabled=False):
-        return function(offsets, *options)
+    def _run(self, step: Callable[..., _Result], offsets: Tensor, *options: Any) -> _Result:
+        """A method's result, whatever modes the caller is in."""
+        # The kernels have no forward-mode derivative, which `torch.func.jacfwd` and `hessian` ask for.
+        field = self._in_torch if forward_ad._current_level >= 0 and self.backend == "auto" else self
+        if not torch._C._is_any_autocast_enabled() and not torch.is_autocast_enabled("mps"):
+            return step(field, offsets, *options)
+        with torch.autocast(
+            offsets.device.type, enabled=False
+        ):  # It would ruin phases of hundreds of radians.
+            return step(field, offsets, *options)

@@ -87,7 +87,12 @@ class derived(Generic[_Value]):
     def __get__(self, stage: Any, owner: type | None = None) -> _Value:
         if stage is None:
             return self  # type: ignore[return-value]
-        if torch.compiler.is_compiling() or stage.being_fitted:
+        if torch.compiler.is_compiling():  # It cannot trace the making of a module.
+            return torch.compiler.disable(self._keep)(stage)
+        return self._keep(stage)
+
+    def _keep(self, stage: Any) -> _Value:
+        if stage.being_fitted:
             return self._compute(stage)
         # What is kept must outlive the mode or the transform that the first call happened to run under.
         with torch.inference_mode(False), torch._C._DisableFuncTorch(), torch._C._DisableAutocast():

@@ -66,7 +66,7 @@ def as_queries(positions: Any, receiver: Pose, origin: Tensor) -> tuple[Tensor, 
         offsets = positions.to(origin) - origin
         ranges = offsets.detach().norm(dim=1, keepdim=True)
         return offsets.where(ranges.clamp(MIN_RANGE_M, MAX_RANGE_M) == ranges, torch.nan), shape[:-1]
-    offsets = positions - receiver.position
+    offsets = positions.double() - receiver.position
     for offset in offsets.tolist():  # For a few queries this is quicker than torch.
         if not MIN_RANGE_M <= math.hypot(*offset) <= MAX_RANGE_M:
             as_positions(positions, receiver, "query position")

@@ -14,7 +14,7 @@ def outer_products(snapshots: Tensor) -> Tensor:
 def from_responses(responses: Tensor, powers: Tensor) -> Tensor:
     """Σ_k m_k a_k a_kᴴ: complex responses a [K, N] and powers m [Q, K] -> complex [Q, N, N]."""
     # In real and imaginary parts it is a real matrix product, which is several times faster.
-    parts = torch.cat([responses.real, responses.imag], dim=1).T.contiguous()
+    parts = torch.cat([responses.real, responses.imag], dim=1).T.contiguous().to(powers.dtype)
     batches = powers.split(max(1, _WEIGHTED_ENTRIES // parts.numel()))
     moments = torch.cat([(parts.detach() * batch[:, None]) @ parts.T for batch in batches])
     if parts.requires_grad:  # By symmetry the detached factor's gradient is the other's, transposed.

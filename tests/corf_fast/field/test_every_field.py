@@ -4,6 +4,7 @@ import copy
 import math
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -116,8 +117,29 @@ def test_a_warm_query_on_a_gpu_never_waits(field, positions):
         torch.cuda.set_sync_debug_mode("default")
 
 
-def test_the_torch_backend_has_second_derivatives(field, positions):
-    field = replace(field, backend="torch")
-    hessian = torch.autograd.functional.hessian(lambda at: field(at).mean(), positions[0])
+def test_forward_mode_and_second_derivatives(field, positions):
+    def score(at, field=field):
+        return field(at).mean()
+
+    slope, hessian = torch.func.grad(score)(positions[0]), torch.func.hessian(score)(positions[0])
+    assert_close(
+        torch.func.jacfwd(score)(positions[0]).double(), slope, rtol=0, atol=1e-2 * float(slope.abs().max())
+    )
+    backward = torch.autograd.functional.hessian(
+        partial(score, field=replace(field, backend="torch")), positions[0]
+    )
     assert hessian.any()
-    assert_close(hessian, hessian.T, rtol=0, atol=1e-2 * float(hessian.abs().max()))
+    assert_close(backward, hessian.double(), rtol=0, atol=1e-2 * float(hessian.abs().max()))
+
+
+@pytest.mark.parametrize("kind", ["room"])
+def test_it_compiles_before_its_first_call_and_whole_after_it(field, positions):
+    fresh = field.to("cpu")
+    for whole in (False, True):
+        torch.compiler.reset()
+        assert_close(
+            torch.compile(fresh, backend="eager", fullgraph=whole)(positions),
+            field(positions),
+            rtol=0,
+            atol=1e-3,
+        )
