@@ -157,7 +157,8 @@ class Field(Stage):
             old = header["version"] == 1
             field = read_field(header, tensors) if old else storage.rebuilt(cls, header, tensors)
             # Tensors that do not fit together fail here, where the error can name the file.
-            field.with_variance(field.receiver.position + 1)
+            if not all(part.isfinite().all() for part in field.with_variance(field.receiver.position + 1)):
+                raise ValueError("it predicts NaN or infinity")
         return field
 
     def __repr__(self) -> str:

@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -44,6 +45,36 @@ def test_files_of_format_1_still_mean_the_same(saved_again, tmp_path):
     spectra, variance = field.with_variance(expected["positions"])
     torch.testing.assert_close(spectra, expected["spectra"], atol=2e-3, rtol=0)
     torch.testing.assert_close(variance, expected["variance"], atol=1e-6, rtol=1e-2)
+
+
+def test_files_of_format_2_still_mean_the_same():
+    expected, field = (
+        load_file(DATA / "field-2-predictions.safetensors"),
+        AdaptedField.load(DATA / "field-2.safetensors"),
+    )
+    assert all((field.calibration, field.power, field.blend.paths, field.blend.interpolation, field.local))
+    field = replace(field, calibration=Calibration.load(DATA / "calibration-2.safetensors"))
+    spectra, variance = field.with_variance(expected["positions"])
+    torch.testing.assert_close(spectra, expected["spectra"], atol=2e-3, rtol=0)
+    torch.testing.assert_close(variance, expected["variance"], atol=1e-6, rtol=1e-2)
+
+
+def test_any_shortened_tensor_or_bad_setting_of_format_2_is_damage(tmp_path):
+    header, tensors = read_tensors(DATA / "field-2.safetensors", "adapted field", 2)
+    # A grid may have any size, and the numbers of the sketch's cells in it serve only to read pictures.
+    names = [name for name in tensors if tensors[name].ndim and not name.endswith(("_deg", "cells"))]
+    cases = [(header, {**tensors, name: tensors[name][1:]}) for name in names]
+    for change in (
+        {"variance_scale": math.nan},
+        {"is": "Pose"},
+        {"anchors": {"is": "os.system"}},
+        {"blend": 3},
+    ):
+        cases.append(({"content": {**header["content"], **change}}, tensors))
+    for case in cases:
+        write_tensors(tmp_path / "broken", "adapted field", 2, *case, overwrite=True)
+        with pytest.raises(ValueError, match="broken is damaged"):
+            AdaptedField.load(tmp_path / "broken")
 
 
 @pytest.mark.parametrize(("reader", "kind", "name"), KINDS)
