@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 
 from corf_fast.kernels.gpu.basis import load_lags, load_weight
-from corf_fast.kernels.gpu.buffers import TERMS, TILE, is_exact, series_at
+from corf_fast.kernels.gpu.buffers import TERMS, is_exact, series_at
 from corf_fast.kernels.gpu.harmonics import (
     Vectors,
     across,
@@ -13,22 +13,26 @@ from corf_fast.kernels.gpu.harmonics import (
     load_units,
     phase_slopes,
 )
-from corf_fast.kernels.gpu.launch import only_if, product, program_x
+from corf_fast.kernels.gpu.launch import only_if, product, program_x, wide
 from corf_fast.kernels.gpu.repair import INFINITY, verdict
 
 
 @triton.jit
 def _load_weights(
-    at: tl.tuple, n: tl.tuple, place: tl.tensor, mask: tl.tensor, padding: tl.tensor, spread: tl.tensor
+    at: tl.tuple, n: tl.tuple, place: tl.tensor, mask: tl.tensor, padding: tl.tensor, tile: tl.tensor
 ) -> tl.tensor:
-    """Powers, or for the spread variances. NaN where either is negative, infinite, or not 0 on padding."""
-    weights = tl.load(at.powers + place, mask, 0.0)
-    good = (weights == 0) | ((weights > 0) & (weights < INFINITY) & ~padding)
-    if n.has_variance != 0:
-        variances = tl.load(at.variances + place, mask, 0.0)
-        good &= (variances == 0) | ((variances > 0) & (variances < INFINITY) & ~padding)
-        weights = tl.where(spread, variances, weights)
-    return tl.where(good, weights, float("nan"))
+    """Powers, or for the spread variances.
+
+    The first tile gets NaN where either is negative, infinite, or not 0 on padding. That reaches every cell.
+    """
+    weights = tl.load((at.powers if tile < n.power_tiles else at.variances) + place, mask, 0.0)
+    if tile == 0:
+        good = (weights == 0) | ((weights > 0) & (weights < INFINITY) & ~padding)
+        if n.has_variance != 0:
+            variances = tl.load(at.variances + place, mask, 0.0)
+            good &= (variances == 0) | ((variances > 0) & (variances < INFINITY) & ~padding)
+        weights = tl.where(good, weights, float("nan"))
+    return weights
 
 
 @triton.jit
@@ -39,44 +43,44 @@ def accumulate(
     REAL: tl.constexpr,
     ROWS: tl.constexpr,
     ARRIVALS: tl.constexpr,
+    WIDTH: tl.constexpr,
 ) -> None:
-    """A program sums one part of the arrivals into one tile of terms, for rows that share their directions.
+    """A program sums one part of the arrivals into `WIDTH` terms, for rows that share their directions.
 
     As the repair of float32 inputs, it leaves at once unless one of its rows needs float64.
     """
-    program, part, tile = program_x(first), tl.program_id(1), tl.program_id(2)
+    program, part = program_x(first), tl.program_id(1)
+    tile, first_term = tl.program_id(2) // (TERMS // WIDTH), tl.program_id(2) % (TERMS // WIDTH) * WIDTH
     row_tiles = (n.group + ROWS - 1) // ROWS
-    which_set = program // row_tiles
-    member = (program - which_set * row_tiles) * ROWS + tl.arange(0, ROWS)[:, None]
-    row, live = which_set * n.group + member, member < n.group
+    which_set, member = wide(program // row_tiles), program % row_tiles * ROWS + tl.arange(0, ROWS)[:, None]
+    row, live = which_set * n.group + tl.minimum(member, n.group - 1), member < n.group
     if tl.float64 == REAL and at.powers.dtype.element_ty == tl.float32:
         if n.all_exact == 0:
             if tl.max(verdict(at, n, row, live)[0].to(tl.int32)) == 0:
                 return
 
-    alpha, beta = load_lags(at, n, tl.arange(0, TERMS)[None, :] + tile * TERMS, REAL)
-    # One row keeps a sum in each lane, and adds the lanes once. Columns are [term, harmonic] until they are stored.
-    total = tl.zeros((ARRIVALS if ROWS == 1 else ROWS, TILE), REAL)
+    alpha, beta = load_lags(at, n, tile * TERMS + first_term + tl.arange(0, WIDTH)[None, :], REAL)
+    # One row keeps a sum in each lane, and adds the lanes once. Until stored, columns are [term, harmonic].
+    total = tl.zeros((ARRIVALS if ROWS == 1 else ROWS, 4 * WIDTH), REAL)
     start = part * n.part_span * ARRIVALS
     for begin in range(start, tl.minimum(start + n.part_span * ARRIVALS, n.count), ARRIVALS):
         arrival = begin + tl.arange(0, ARRIVALS)[:, None]
         units, shrink = load_units(at.directions, which_set * n.count + arrival, arrival < n.count, REAL)
         f = harmonics(alpha, beta, units, n.nx != 0)
-        block = tl.reshape(tl.join(tl.join(f[0], f[2]), tl.join(f[1], f[3])), (ARRIVALS, TILE))
+        block = tl.reshape(tl.join(tl.join(f[0], f[2]), tl.join(f[1], f[3])), (ARRIVALS, 4 * WIDTH))
         if tl.float64 == REAL:  # Gradients of the elements are always in float64.
             if n.channel != 0:
                 block *= channel_factor(units, n.channel)
         padding = shrink == 0
         if ROWS != 1:
             arrival, padding = tl.trans(arrival), tl.trans(padding)
-        mask = live & (arrival < n.count)
-        weights = _load_weights(at, n, row * n.count + arrival, mask, padding, tile >= n.power_tiles).to(REAL)
+        weights = _load_weights(at, n, row * n.count + arrival, arrival < n.count, padding, tile).to(REAL)
         total = total + weights * block if ROWS == 1 else product(weights, block, total)
 
     if ROWS == 1:
         total = tl.sum(total, 0)[None, :]
-    column = tl.arange(0, TILE)[None, :]
-    term, harmonic = column // 4, column % 4
+    column = tl.arange(0, 4 * WIDTH)[None, :]
+    term, harmonic = first_term + column // 4, column % 4
     total *= load_weight(at, n, term + tile * TERMS, harmonic, REAL)
     tl.store(series_at(at, n, row, part, tile, REAL) + harmonic * TERMS + term, total, live)
 
@@ -86,13 +90,13 @@ def _reach_arrivals(
     at: tl.tuple, n: tl.tuple, row: tl.tensor, live: tl.tensor, which_set: tl.tensor, arrival: tl.tensor,
     REAL: tl.constexpr,
 ) -> Vectors:  # fmt: skip
-    """Store the gradients of these rows' [rows, 1] powers and variances, and return the directions' [1, K]."""
+    """Store the gradients of some rows' powers and variances, and return their directions' [1, arrivals]."""
     ROWS: tl.constexpr = row.shape[0]
     ARRIVALS: tl.constexpr = arrival.shape[1]
     units, shrink = load_units(at.directions, which_set * n.count + arrival, arrival < n.count, REAL)
     place, mask = row * n.count + arrival, live & (arrival < n.count)
     x, y, z = tl.zeros((1, ARRIVALS), REAL), tl.zeros((1, ARRIVALS), REAL), tl.zeros((1, ARRIVALS), REAL)
-    for spread in range(1 + (n.tiles > n.power_tiles)):
+    for spread in range(1 + n.has_spread):
         source = at.powers if spread == 0 else at.variances
         weights = tl.load(source + place, only_if(n.needs_directions != 0, mask), 0.0).to(REAL)
         total = tl.zeros((ROWS, ARRIVALS), REAL)
@@ -135,8 +139,8 @@ def accumulate_backward(
     IO: tl.constexpr = at.powers.dtype.element_ty
     program, part = program_x(first), tl.program_id(1)
     arrival_tiles = (n.count + ARRIVALS - 1) // ARRIVALS
-    which_set = program // arrival_tiles
-    arrival = (program - which_set * arrival_tiles).to(tl.int32) * ARRIVALS + tl.arange(0, ARRIVALS)[None, :]
+    which_set = wide(program // arrival_tiles)
+    arrival = (program % arrival_tiles).to(tl.int32) * ARRIVALS + tl.arange(0, ARRIVALS)[None, :]
     x, y, z = tl.zeros((1, ARRIVALS), IO), tl.zeros((1, ARRIVALS), IO), tl.zeros((1, ARRIVALS), IO)
     start = part * n.part_span * ROWS
     for begin in range(start, tl.minimum(start + n.part_span * ROWS, n.group), ROWS):
@@ -155,7 +159,7 @@ def accumulate_backward(
             precise = _reach_arrivals(at, n, one, one >= 0, which_set, arrival, tl.float64)
             x, y, z = x + precise[0].to(IO), y + precise[1].to(IO), z + precise[2].to(IO)
 
-    pointers = at.grad_directions + ((part * (n.batch // n.group) + which_set) * n.count + arrival) * 3
+    pointers = at.grad_directions + ((wide(part) * (n.batch // n.group) + which_set) * n.count + arrival) * 3
     mask = only_if(n.needs_directions != 0, arrival < n.count)
     tl.store(pointers, x, mask)
     tl.store(pointers + 1, y, mask)

@@ -10,19 +10,19 @@ from torch import Tensor
 
 from corf_fast.kernels.gpu.arrivals import accumulate_backward
 from corf_fast.kernels.gpu.basis import basis_of
-from corf_fast.kernels.gpu.buffers import RUNS, TERMS, TILE, Buffers, GradientBuffers, Sizes
+from corf_fast.kernels.gpu.buffers import PARTS, RUNS, TERMS, TILE, Buffers, GradientBuffers, Sizes
 from corf_fast.kernels.gpu.extremes import collect_backward
-from corf_fast.kernels.gpu.launch import PLANS, Launch, Launches, launch, split, tile, tiles_in
-from corf_fast.kernels.gpu.measurements import collect, unfold
 from corf_fast.kernels.gpu.forward import (
     Shape,
     accumulation,
-    divide_arrivals,
+    collection,
     precisions,
     row_tile,
     streaming_tiles,
     with_scratch,
 )
+from corf_fast.kernels.gpu.launch import PLANS, Launch, Launches, by_vendor, launch, split, tile, tiles_in
+from corf_fast.kernels.gpu.measurements import unfold
 from corf_fast.kernels.gpu.scan_backward import scan_backward
 from corf_fast.kernels.gpu.streamed_variance import ELEMENTS, stream_backward
 from corf_fast.kernels.job import RenderJob, RenderResult
@@ -31,15 +31,16 @@ from corf_fast.kernels.operators import dense
 
 def _to_series(n: Sizes) -> list[Launch]:
     """From the outputs' gradients to that of the series, in the first slot of each row."""
-    rows = 1 if n.all_exact else row_tile(n.batch)
+    rows = row_tile(n.batch, n)
+    grid, fixed = (tiles_in(n.batch, rows), n.runs, n.tiles), ("tabled", "has_grad_variance")[: 1 + n.tabled]
     return [
-        launch(scan_backward, (tiles_in(n.batch, rows), n.runs, n.tiles), n, ROWS=rows, CELLS=_cell_tile(n)),
-        launch(collect_backward, (n.batch, n.tiles), n, warps=4, CELLS=tile(8, n.scanned, 256)),
+        launch(scan_backward, grid, n, 4, fixed, ROWS=rows, CELLS=_cell_tile(n)),
+        launch(collect_backward, (n.batch, n.tiles), n, 1, ("tabled",), CELLS=tile(8, n.scanned, 256)),
     ]
 
 
 def _cell_tile(n: Sizes) -> int:
-    return tile(64, n.scanned, 8192)
+    return tile(by_vendor(64 if n.tabled else 32, 16), n.scanned, 8192)
 
 
 @functools.lru_cache(PLANS)
@@ -50,6 +51,8 @@ def _plan(
     n = shape.sizes(scanned)
     n = n._replace(
         tiles=n.tiles if has_grad_variance else n.power_tiles,
+        has_spread=n.has_spread * has_grad_variance,
+        tabled=n.tabled * (not has_grad_variance),  # That is rare enough to share the general binary.
         all_exact=int(n.all_exact or "elements" in wanted),
         has_grad_spectrum=int(has_grad_spectrum),
         has_grad_variance=int(has_grad_variance),
@@ -58,21 +61,30 @@ def _plan(
         needs_variances=int("variances" in wanted),
         needs_elements=int("elements" in wanted),
     )
-    row_tiles = n.batch if n.all_exact else tiles_in(n.batch, row_tile(n.batch))
+    row_tiles = tiles_in(n.batch, row_tile(n.batch, n))
     runs, run_span = split(n.scanned, _cell_tile(n), row_tiles * n.tiles, RUNS.value)
 
-    # With few arrivals the rows are divided among programs too, and torch adds their shares of the directions.
-    arrivals = tile(32, n.count, 1024)
+    # The rows are divided among programs too, and torch adds their shares of the directions' gradient.
+    arrivals = tile(by_vendor(32, 16), n.count, 1024)
     programs = n.batch // n.group * tiles_in(n.count, arrivals)
-    rows = 1 if n.all_exact or split(n.group, 1, 4 * programs).span < 4 else row_tile(n.group)
-    parts, part_span = split(n.group, rows, 4 * programs)
+    rows = row_tile(split(n.group, 1, programs).span, n)
+    parts, part_span = split(n.group, rows, programs)
     n, scratch = with_scratch(
         n._replace(runs=runs, run_span=run_span, slots=runs, parts=parts, part_span=part_span)
     )
 
     steps = _to_series(n)
     if n.needs_directions or n.needs_powers or n.needs_variances:
-        steps.append(launch(accumulate_backward, (programs, parts), n, ROWS=rows, ARRIVALS=arrivals))
+        steps.append(
+            launch(
+                accumulate_backward,
+                (programs, parts),
+                n,
+                4 if rows == 1 else by_vendor(4, 8),
+                ROWS=rows,
+                ARRIVALS=arrivals,
+            )
+        )
     if "covariance" in wanted:
         steps.append(launch(unfold, (n.batch * tiles_in(n.size**2, 256),), n, ENTRIES=256))
     return Launches(shape.device, steps), n, scratch
@@ -165,11 +177,12 @@ def _element_gradient(n: Sizes, at: GradientBuffers, measured: Tensor | None) ->
 
     def arrivals_series(channel: int) -> Tensor:
         own = n._replace(channel=channel, measured=n.measured * (channel == 0), runs=0)
-        own, size = with_scratch(divide_arrivals(own))
-        if not own.parts and not own.measured:
+        slots = accumulation(own, tl.float64, PARTS.value).sizes.parts + bool(own.measured)
+        if not slots:
             return at.basis.new_zeros((1, n.tiles, 4, TERMS.value))
+        own, size = with_scratch(own._replace(slots=slots, rough_slots=0, exact_slots=slots))
         scratch = at.scratch.new_empty(size)
-        steps = [accumulation(own, tl.float64), launch(collect, (n.batch * bool(own.measured),), own)]
+        steps = [accumulation(own, tl.float64, PARTS.value), *[collection(own)] * bool(own.measured)]
         given = {"measured": scratch if measured is None else dense(measured), "scratch": scratch}
         shared = {name: getattr(at, name) for name in Buffers._fields if name not in given}
         Launches(scratch.device, steps)(Buffers(**given, **shared))

@@ -1,7 +1,7 @@
 """A scan's terms, and the table of their harmonics in every scanned cell, made on the device and kept there.
 
-One buffer holds all of it: four constants, then the terms [8, T] (α, its weight, β, its weight) in float64 and
-in float32, then the table [tiles, 4, 16, scanned cells] in both.
+One buffer holds all of it: four constants, then the terms [8, T] (α, its weight, β, its weight) in float64
+and in float32, then the table [blocks of cells, tiles, 4, 16, BLOCK] in both.
 """
 
 from typing import NamedTuple
@@ -14,15 +14,18 @@ from torch import Tensor
 from corf_fast.kernels.gpu.buffers import TERMS, TILE, Harmonics, Sizes
 from corf_fast.kernels.gpu.folding import image_cell
 from corf_fast.kernels.gpu.harmonics import PI, Vectors, harmonics, load_vectors
-from corf_fast.kernels.gpu.launch import Aligned, Launches, launch, program_x, tile, tiles_in
+from corf_fast.kernels.gpu.launch import INTERPRETED, Aligned, Launches, launch, program_x, tile, tiles_in
 from corf_fast.kernels.job import Scan
 
-# A float32 table up to this size stays in the L2 cache of a current GPU. Past it, the scan computes harmonics.
+# A float32 table up to this size stays in the L2 cache of a current GPU. Past it, the scan computes
+# harmonics.
 TABLE_BYTES = 16 << 20
 # The constants, in float32. A series' rounding error is its first number times one of the first three:
 # that of the power and of the spread with harmonics computed in float32, and of the power with rounded ones.
 # The last is the spread's largest possible value over its first number.
 POWER_NOISE, SPREAD_NOISE, TABLE_NOISE, SPREAD_PEAK = (tl.constexpr(place) for place in range(4))
+# The cells of one program's tile, which lie together in the table.
+BLOCK = tl.constexpr(128)
 _HEADER = tl.constexpr(16)
 # Float32 rounds by 6e-8, and a harmonic and its product take two or three roundings. A phase of x radians is
 # off by about 1e-7 x, from the direction, the lag and their product.
@@ -54,13 +57,21 @@ def _terms_at(at: tl.tuple, n: tl.tuple, REAL: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _table_at(
-    at: tl.tuple, n: tl.tuple, tile: tl.tensor, cell: tl.tensor, REAL: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor]:
-    """Pointers [16, cells] to a tile's first harmonic, and the distance to the next."""
-    pitch = n.table_span * 16
-    start = n.basis_tiles * (12 * TERMS) + (0 if tl.float64 == REAL else n.basis_tiles * TILE * pitch)
-    line = tl.arange(0, TERMS)[:, None] + tile * TILE
-    return (at.basis + _HEADER + start).to(tl.pointer_type(REAL)) + (line * pitch + cell), pitch * TERMS
+    at: tl.tuple, n: tl.tuple, tile: tl.tensor, cell: tl.tensor, REAL: tl.constexpr, SINGLY: tl.constexpr
+) -> tl.tensor:
+    """Pointers [16, cells] to a tile's first harmonic.
+
+    `SINGLY` hides their alignment. A thread then loads one cell's terms, and can add them up by itself.
+    """
+    start = n.basis_tiles * (12 * TERMS)
+    if tl.float32 == REAL:
+        start += n.table_blocks * n.basis_tiles * (TILE * BLOCK)
+    place = (cell // BLOCK * n.basis_tiles + tile) * (TILE * BLOCK) + cell % BLOCK
+    if SINGLY:
+        place = tl.multiple_of(place, (1, 1))
+    return (
+        (at.basis + _HEADER + start).to(tl.pointer_type(REAL)) + place + tl.arange(0, TERMS)[:, None] * BLOCK
+    )
 
 
 @triton.jit
@@ -81,8 +92,8 @@ def load_weight(
 @triton.jit
 def load_cells(at: tl.tuple, n: tl.tuple, cell: tl.tensor, REAL: tl.constexpr) -> Vectors:
     """The directions of scanned cells."""
-    place, inside = image_cell(n, cell, 0)
-    return load_vectors(at.cells + place, n.cell_count, inside, REAL)
+    place = image_cell(n, cell, 0)[0]
+    return load_vectors(at.cells + place, n.cell_count, place >= 0, REAL)
 
 
 @triton.jit
@@ -93,12 +104,12 @@ def _computed(at: tl.tuple, n: tl.tuple, tile: tl.tensor, cell: tl.tensor, REAL:
 
 @triton.jit
 def cell_harmonics(
-    at: tl.tuple, n: tl.tuple, tile: tl.tensor, cell: tl.tensor, REAL: tl.constexpr
+    at: tl.tuple, n: tl.tuple, tile: tl.tensor, cell: tl.tensor, REAL: tl.constexpr, SINGLY: tl.constexpr
 ) -> Harmonics:
-    """One tile's harmonics [16, cells] in the scanned cells [1, cells]. They are finite past the last."""
-    if n.table_span != 0:
-        pointers, step = _table_at(at, n, tile, cell, REAL)
-        a, b, c, d = [tl.load(pointers + h * step, cell < n.table_span * 16, 0.0) for h in (0, 1, 2, 3)]
+    """One tile's harmonics [16, cells] in the scanned cells [1, cells]. Past the end, the last repeats."""
+    if n.tabled != 0:
+        pointers = _table_at(at, n, tile, cell, REAL, SINGLY)
+        a, b, c, d = [tl.load(pointers + h * TERMS * BLOCK) for h in (0, 1, 2, 3)]
     else:
         a, b, c, d = _computed(at, n, tile, cell, REAL)
     return a, b, c, d
@@ -106,7 +117,7 @@ def cell_harmonics(
 
 @triton.jit
 def _side_weight(lag: tl.tensor, side: tl.tensor, spread: tl.tensor) -> tl.tensor:
-    """How many pairs of a side's elements have this lag or its negative. For the spread, how many quadruples."""
+    """How many pairs of a side's elements, or for the spread quadruples, have this lag or its negative."""
     far, near = (2 * side - lag).to(tl.float64), tl.maximum(side - lag, 0).to(tl.float64)
     quadruples = (far * far * far - far - 4 * (near * near * near - near)) / 6
     return tl.where(spread, quadruples, near) * tl.where(lag == 0, 1, 2)
@@ -138,8 +149,8 @@ def _list_terms(first: tl.tensor, at: tl.tuple, n: tl.tuple) -> None:
     stride = n.basis_tiles * TERMS
     noise = tl.zeros((4, TERMS), tl.float64)
     which = tl.arange(0, 4)[:, None]
-    for tile in range(n.basis_tiles):
-        term, spread = tl.arange(0, TERMS)[None, :] + tile * TERMS, tile >= n.power_tiles
+    for index in range(n.basis_tiles):
+        term, spread = tl.arange(0, TERMS)[None, :] + index * TERMS, index >= n.power_tiles
         squares, radians = tl.zeros((1, TERMS), tl.float64), tl.zeros((1, TERMS), tl.float64)
         for side in tl.static_range(2):
             if n.nx != 0:
@@ -175,13 +186,11 @@ def _list_terms(first: tl.tensor, at: tl.tuple, n: tl.tuple) -> None:
 @triton.jit
 def _tabulate(first: tl.tensor, at: tl.tuple, n: tl.tuple, CELLS: tl.constexpr) -> None:
     """A program writes one tile of terms and cells."""
-    cell, tile = program_x(first).to(tl.int32) * CELLS + tl.arange(0, CELLS)[None, :], tl.program_id(1)
+    cell, tile = program_x(first) * CELLS + tl.arange(0, CELLS)[None, :], tl.program_id(1)
     values = _computed(at, n, tile, cell, tl.float64)
-    exact, step = _table_at(at, n, tile, cell, tl.float64)
-    rough = _table_at(at, n, tile, cell, tl.float32)[0]
     for h in tl.static_range(4):
-        tl.store(exact + h * step, values[h], cell < n.table_span * 16)
-        tl.store(rough + h * step, values[h], cell < n.table_span * 16)
+        tl.store(_table_at(at, n, tile, cell, tl.float64, True) + h * TERMS * BLOCK, values[h])
+        tl.store(_table_at(at, n, tile, cell, tl.float32, True) + h * TERMS * BLOCK, values[h])
 
 
 def power_tiles(size: int, nx: int) -> int:
@@ -214,15 +223,18 @@ def _build(scan: Scan, with_variance: bool, tabled: bool) -> Basis:
     # A quadrant has both its edges.
     scanned_width = width // images + (images == 4)
     scanned = cell_count // width * scanned_width
-    span = tiles_in(scanned, 16) if tabled and tiles * TILE.value * scanned * 4 <= TABLE_BYTES else 0
-    layout = width, images, scanned_width, scanned, int(scan.gain is not None), own_tiles, tiles, span
-    sizes = Sizes(size, nx, cell_count, *layout)
+    tabled = tabled and 0 < tiles * TILE.value * scanned * 4 <= TABLE_BYTES
+    widest = max(BLOCK.value, 1 << (scanned - 1).bit_length()) if INTERPRETED else BLOCK.value
+    blocks = tiles_in(scanned, widest) * widest // BLOCK.value * tabled
+    layout = width, images, scanned_width, scanned, int(scan.gain is not None), own_tiles, tiles
+    sizes = Sizes(size, nx, cell_count, *layout, int(tabled), blocks)
 
-    numbers = scan.elements.new_empty(_HEADER.value + tiles * (12 * TERMS.value + 24 * TILE.value * span))
-    cells = tile(32, 16 * span, 8192)
+    table = blocks * BLOCK.value * tiles * TILE.value
+    numbers = scan.elements.new_empty(_HEADER.value + tiles * 12 * TERMS.value + table * 3 // 2)
+    cells = tile(32, scanned, 8192)
     steps = (
         launch(_list_terms, (1,), sizes, warps=1),
-        launch(_tabulate, (tiles_in(16 * span, cells), tiles), sizes, CELLS=cells),
+        launch(_tabulate, (blocks * BLOCK.value // cells, tiles), sizes, CELLS=cells),
     )
     Launches(numbers.device, steps)(_Buffers(numbers, scan.elements.contiguous(), scan.cells.contiguous()))
     return Basis(sizes, numbers)

@@ -1,8 +1,8 @@
 """What the renderer's kernels are handed: the tensors `at`, the sizes `n`, and the layout of scratch memory.
 
-A spectrum's power is a series: a sum over terms, each of four harmonics (`harmonics.py`). Terms come in tiles of
-16, and a tile of a series is 64 numbers, [harmonic, term]. The power's tiles come first. For a lattice with
-variances, those of the spread Σ v_k |aᴴ a_k|⁴ follow.
+A spectrum's power is a series: a sum over terms, each of four harmonics (`harmonics.py`). Terms come in tiles
+of 16, and a tile of a series is 64 numbers, [harmonic, term]. The power's tiles come first. For a lattice
+with variances, those of the spread Σ v_k |aᴴ a_k|⁴ follow.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -15,8 +15,9 @@ from corf_fast.kernels.gpu.launch import Aligned
 
 TERMS = tl.constexpr(16)
 TILE = tl.constexpr(64)
-# A sum over arrivals is cut into at most so many parts, and the cells of a spectrum into so many runs.
+# A scan adds up at most so many parts of a sum over arrivals, and `collect` four times as many.
 PARTS = tl.constexpr(32)
+# The cells of a spectrum are cut into at most so many runs.
 RUNS = tl.constexpr(128)
 
 # Columns of the state. An output is (S - LOW) FACTOR. ROUNDED holds four float32 in the place of two columns,
@@ -89,8 +90,9 @@ class Sizes(NamedTuple):
     has_gain: int
     power_tiles: int
     basis_tiles: int
-    table_span: int
-    """A sixteenth of the length of a table's rows, or 0 if there is no table."""
+    tabled: int
+    """Whether the cells' harmonics are read from a table."""
+    table_blocks: int
 
     # The job.
     batch: int = 0
@@ -99,6 +101,8 @@ class Sizes(NamedTuple):
     count: int = 0
     """K arrivals."""
     has_variance: int = 0
+    has_spread: int = 0
+    """Whether the variance is a series too, as on a lattice."""
     measured: int = 0
     measured_doubles: int = 0
     normalize: int = 0
@@ -112,13 +116,13 @@ class Sizes(NamedTuple):
     runs: int = 0
     run_span: int = 0
     slots: int = 0
-    """Partial series for each spectrum, in `rough` and in `exact`."""
-    total_slots: int = 0
-    """Of these in `rough`, how many the scan has to add."""
+    """Places for a spectrum's partial series, in each precision, and how many of each are filled."""
+    rough_slots: int = 0
+    exact_slots: int = 0
     all_exact: int = 0
     """Whether every spectrum takes float64."""
     channel: int = 0
-    """1, 2 or 3 weights each arrival and cell by its x, y or z, which gives a sum's derivative by its lags."""
+    """1, 2 or 3 weights each arrival and cell by its x, y or z, for a sum's derivative by its lags."""
 
     # The backward pass.
     has_grad_spectrum: int = 0
@@ -152,15 +156,19 @@ def series_at(
 
 @triton.jit
 def load_series(
-    at: tl.tuple, n: tl.tuple, row: tl.tensor, live: tl.tensor, slots: tl.tensor, tile: tl.tensor,
+    at: tl.tuple, n: tl.tuple, row: tl.tensor, live: tl.tensor, tile: tl.tensor,
     REAL: tl.constexpr,
 ) -> Harmonics:  # fmt: skip
-    """One tile [rows, 16] of the series of rows [rows, 1]. One row adds up `slots`; more take the first."""
+    """One tile [rows, 16] of the series of rows [rows, 1]. One row adds up its slots; more take the first."""
     term = tl.arange(0, TERMS)[None, :]
     if row.shape[0] == 1:
-        slot = tl.arange(0, PARTS)[:, None]
-        pointers = series_at(at, n, row, slot, tile, REAL) + term
-        series = [tl.sum(tl.load(pointers + h * TERMS, slot < slots, 0.0), 0)[None, :] for h in (0, 1, 2, 3)]
+        slot, slots = tl.arange(0, PARTS)[:, None], n.exact_slots if tl.float64 == REAL else n.rough_slots
+        pointers = series_at(at, n, row, slot, tile, REAL) + tl.arange(0, TILE)[None, :]
+        total = tl.sum(tl.load(pointers, slot < slots, 0.0), 0)
+        even, odd = tl.split(tl.permute(tl.reshape(total, (1, 2, 2, TERMS)), (0, 3, 1, 2)))
+        a, c = tl.split(even)
+        b, d = tl.split(odd)
+        series = [a, b, c, d]
     else:
         pointers = series_at(at, n, row, 0, tile, REAL) + term
         series = [tl.load(pointers + h * TERMS, live, 0.0) for h in (0, 1, 2, 3)]
@@ -169,12 +177,12 @@ def load_series(
 
 @triton.jit
 def load_level(
-    at: tl.tuple, n: tl.tuple, row: tl.tensor, live: tl.tensor, slots: tl.tensor, tile: tl.tensor,
+    at: tl.tuple, n: tl.tuple, row: tl.tensor, live: tl.tensor, tile: tl.tensor,
     REAL: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """The same for a tile's first number alone, [rows, 1]. That of the power is the covariance's trace."""
     if row.shape[0] == 1:
-        slot = tl.arange(0, PARTS)[:, None]
+        slot, slots = tl.arange(0, PARTS)[:, None], n.exact_slots if tl.float64 == REAL else n.rough_slots
         level = tl.sum(tl.load(series_at(at, n, row, slot, tile, REAL), slot < slots, 0.0), 0)[None, :]
     else:
         level = tl.load(series_at(at, n, row, 0, tile, REAL), live, 0.0)

@@ -14,16 +14,20 @@ from corf_fast.kernels.gpu.buffers import Harmonics
 
 
 @triton.jit
-def image_cell(n: tl.tuple, cell: tl.tensor, IMAGE: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """Where in a spectrum one image of each scanned cell lies, and whether it is a cell of its own."""
+def image_cell(n: tl.tuple, cell: tl.tensor, image: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Where in a spectrum one image of each scanned cell lies, and whether it is a cell of its own.
+
+    The others repeat one that is: the last scanned cell past the end, and the first two images on a
+    quadrant's edges.
+    """
+    own, cell = cell < n.scanned, tl.minimum(cell, n.scanned - 1)
     line = cell // n.scanned_width
-    column, inside = cell - line * n.scanned_width, cell < n.scanned
-    if IMAGE >= 2:  # On a quadrant's edges these repeat the first two.
-        inside &= (column > 0) & (column < n.scanned_width - 1)
-        column = (n.width // 2 if IMAGE == 2 else n.width) - column
-    elif IMAGE == 1:
-        column += n.width // 2
-    return line * n.width + column, inside
+    column = cell - line * n.scanned_width
+    mirrored = image >= 2
+    own &= tl.where(mirrored, (column > 0) & (column < n.scanned_width - 1), True)
+    column = tl.where(mirrored, -column, column) + tl.where((image == 1) | (image == 2), n.width // 2, 0)
+    column = tl.where(column < 0, column + n.width, column)
+    return line * n.width + column, own
 
 
 @triton.jit
@@ -43,10 +47,23 @@ def to_harmonics(images: Harmonics) -> Harmonics:
 
 
 @triton.jit
-def load_gain(
-    at: tl.tuple, n: tl.tuple, place: tl.tensor, inside: tl.tensor, REAL: tl.constexpr
-) -> tl.tensor:
+def signed(values: tl.tensor, image: tl.tensor, harmonic: tl.tensor) -> tl.tensor:
+    """`values` with the sign that a harmonic has in an image."""
+    odd_in_x, odd_in_y = (harmonic & 1) != 0, harmonic >= 2
+    flipped = (odd_in_x & ((image == 1) | (image == 2))) ^ (odd_in_y & ((image & 1) != 0))
+    return tl.where(flipped, -values, values)
+
+
+@triton.jit
+def stacked(parts: Harmonics) -> tl.tensor:
+    """Four tensors [a, b] as one [4, a, b]."""
+    joined = tl.join(tl.join(parts[0], parts[2]), tl.join(parts[1], parts[3]))
+    return tl.permute(tl.reshape(joined, (parts[0].shape[0], parts[0].shape[1], 4)), (2, 0, 1))
+
+
+@triton.jit
+def load_gain(at: tl.tuple, n: tl.tuple, place: tl.tensor, REAL: tl.constexpr) -> tl.tensor:
     gain = tl.full(place.shape, 1, REAL)
     if n.has_gain != 0:
-        gain = tl.load(at.gain + place, inside, 0.0).to(REAL)
+        gain = tl.load(at.gain + place, place < n.cell_count, 0.0).to(REAL)
     return gain

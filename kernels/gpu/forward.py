@@ -9,7 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from corf_fast.kernels.gpu.arrivals import accumulate
-from corf_fast.kernels.gpu.basis import basis_of, power_tiles
+from corf_fast.kernels.gpu.basis import BLOCK, basis_of, power_tiles
 from corf_fast.kernels.gpu.buffers import (
     COVARIANCE,
     PARTS,
@@ -17,11 +17,12 @@ from corf_fast.kernels.gpu.buffers import (
     RUNS,
     SERIES,
     SNAPSHOT,
+    TERMS,
     TILE,
     Buffers,
     Sizes,
 )
-from corf_fast.kernels.gpu.launch import PLANS, Launch, Launches, launch, split, tile, tiles_in
+from corf_fast.kernels.gpu.launch import PLANS, Launch, Launches, by_vendor, launch, split, tile, tiles_in
 from corf_fast.kernels.gpu.measurements import collect
 from corf_fast.kernels.gpu.normalization import finish
 from corf_fast.kernels.gpu.scan import scan, scan_exactly
@@ -36,6 +37,7 @@ class Shape(NamedTuple):
     device: torch.device
     real: torch.dtype
     batch: torch.Size
+    cells: torch.Size
     directions: torch.Size | None
     has_variance: bool
     measured: int
@@ -50,8 +52,10 @@ class Shape(NamedTuple):
             kind = (COVARIANCE if job.snapshot is None else PHASES if job.phase_only else SNAPSHOT).value
         directions = None if job.directions is None else job.directions.shape
         doubles = measured is not None and measured.dtype is torch.complex128
-        device = job.scan.cells.device
-        return cls(device, real, batch, directions, job.variances is not None, kind, doubles, job.normalize)
+        cells, has_variance = job.scan.cells, job.variances is not None
+        return cls(
+            cells.device, real, batch, cells.shape, directions, has_variance, kind, doubles, job.normalize
+        )
 
     def sizes(self, scanned: Sizes) -> Sizes:
         """The scan's sizes with the job's."""
@@ -64,17 +68,19 @@ class Shape(NamedTuple):
             group=max(batch // max(sets, 1), 1),
             count=count,
             has_variance=int(self.has_variance),
+            has_spread=int(self.has_variance and scanned.nx > 0),
             measured=self.measured,
             measured_doubles=int(self.measured_doubles),
             normalize=int(self.normalize),
             tiles=scanned.basis_tiles,
+            tabled=scanned.tabled * (self.real is torch.float32),  # Which saves float64 a set of binaries.
             all_exact=int(self.real is torch.float64),
         )
 
 
-def row_tile(rows: int) -> int:
-    """16 rows share each harmonic that is computed or loaded. Under 4 rows, the padding costs more than that."""
-    return tile(16, rows, 64) if rows >= 4 else 1
+def row_tile(rows: int, n: Sizes) -> int:
+    """16 rows share each harmonic. Under 4 rows the padding costs more, and float64 takes one at a time."""
+    return tile(16, rows, 64) if rows >= 4 and not n.all_exact else 1
 
 
 def with_scratch(n: Sizes) -> tuple[Sizes, int]:
@@ -89,21 +95,26 @@ def with_scratch(n: Sizes) -> tuple[Sizes, int]:
     ), 64 * end
 
 
-def divide_arrivals(n: Sizes) -> Sizes:
-    """`n` with the parts of the sum over arrivals, and a slot for each and for any measurement."""
-    programs = n.batch // n.group * tiles_in(n.group, row_tile(n.group)) * n.tiles
-    parts, span = split(n.count, _arrival_tile(n), programs, PARTS.value - bool(n.measured))
-    return n._replace(parts=parts, part_span=span, slots=max(parts + bool(n.measured), 1))
+def accumulation(n: Sizes, real: tl.dtype, most: int) -> Launch:
+    """The sum over arrivals, in at most `most` parts."""
+    # For one row, a thread takes an arrival and four terms. For more, a tile is a matrix product.
+    if row_tile(n.group, n) == 1:
+        rows, arrivals, width, warps = 1, 128, tile(4, 16, 16), 4
+    elif real is tl.float64:
+        rows, arrivals, width, warps = 16, 16, 16, 4
+    else:
+        rows, arrivals, width, warps = 32, by_vendor(32, 16), 16, by_vendor(4, 8)
+    arrivals = tile(arrivals, n.count, 1024)
+    row_tiles, groups = n.batch // n.group * tiles_in(n.group, rows), n.tiles * TERMS.value // width
+    # A repair is rare, and the fewer its programs, the sooner they have all left.
+    cost = 2 if real is tl.float64 and not n.all_exact else 1
+    parts, span = split(n.count, arrivals, row_tiles * groups * cost, most)
+    grid, n = (row_tiles, parts, groups), n._replace(parts=parts, part_span=span)
+    return launch(accumulate, grid, n, warps, REAL=real, ROWS=rows, ARRIVALS=arrivals, WIDTH=width)
 
 
-def _arrival_tile(n: Sizes) -> int:
-    return tile(32, n.count, 1024)
-
-
-def accumulation(n: Sizes, real: tl.dtype) -> Launch:
-    rows = row_tile(n.group)
-    grid = n.batch // n.group * tiles_in(n.group, rows), n.parts, n.tiles
-    return launch(accumulate, grid, n, REAL=real, ROWS=rows, ARRIVALS=_arrival_tile(n))
+def collection(n: Sizes) -> Launch:
+    return launch(collect, (n.batch, 1 if n.measured > COVARIANCE.value else n.tiles), n)
 
 
 def streaming_tiles(n: Sizes, cells: int) -> dict[str, int]:
@@ -118,38 +129,62 @@ def precisions(n: Sizes) -> tuple[tl.dtype, ...]:
     return (tl.float64,) if n.all_exact else (tl.float32, tl.float64)
 
 
+def _scanning(n: Sizes, fixed: tuple[str, ...], rows: int, cells: int) -> Launch:
+    warps, registers = 4, 255
+    if rows > 1 and n.tabled:
+        warps = by_vendor(8 if n.has_spread else 4, 8)
+        if not n.has_spread:  # The commonest batch: without a gain, three programs fit on a multiprocessor.
+            fixed, registers = (*fixed, "has_gain"), 255 if n.has_gain else 168
+    grid = tiles_in(n.batch, rows), n.runs
+    return launch(scan, grid, n, warps, fixed, registers, ROWS=rows, CELLS=cells)
+
+
 @functools.lru_cache(PLANS)
-def _plan(scanned: Sizes, shape: Shape, keep_state: bool) -> tuple[Launches, int]:
-    """The launches, and the size of their scratch memory."""
-    n = divide_arrivals(shape.sizes(scanned)._replace(keep_state=int(keep_state)))
-    rows = row_tile(n.batch)
-    cells, exact_cells = tile(64 if rows == 1 else 128, n.scanned, 8192), tile(64, n.scanned, 8192)
+def _plan(scanned: Sizes, shape: Shape, keep_state: bool) -> tuple[Launches, tuple[int, ...], int]:
+    """The launches, the outputs' shape, and the size of the scratch memory."""
+    n = shape.sizes(scanned)._replace(keep_state=int(keep_state))
+    # Harmonics that are computed take more registers than those that are loaded, so their tiles are smaller.
+    rows, cells = row_tile(n.batch, n), tile(BLOCK.value if n.tabled else 32, n.scanned, 8192)
+    fixed = ("tabled", "has_spread") if n.tabled else ("tabled",)
     runs, span = split(n.scanned, cells, tiles_in(n.batch, rows), RUNS.value)
-    n, scratch = with_scratch(n._replace(runs=runs, run_span=span, total_slots=0 if n.all_exact else n.parts))
+    most_rough, most_exact = PARTS.value * (1 if rows == 1 else 4), PARTS.value - bool(n.measured)
+    rough = 0 if n.all_exact else accumulation(n, tl.float32, most_rough).sizes.parts
+    exact = accumulation(n, tl.float64, most_exact).sizes.parts + bool(n.measured)
+    n = n._replace(runs=runs, run_span=span, slots=max(rough, exact, 1), rough_slots=rough, exact_slots=exact)
+    n, scratch = with_scratch(n)
 
-    steps = [] if n.all_exact else [accumulation(n, tl.float32)]
+    steps = [] if n.all_exact else [accumulation(n, tl.float32, most_rough)]
     # One row's programs add its parts themselves. For a batch, that would be more to read than the table.
-    if n.measured or (rows > 1 and n.parts != 1 and not n.all_exact):
-        steps.append(launch(collect, (n.batch,), n))
-        n = n._replace(total_slots=1)
+    if n.measured or (rows > 1 and rough != 1 and not n.all_exact):
+        steps.append(collection(n))
+        n = n._replace(rough_slots=1)
     if not n.all_exact:
-        spread = n.tiles > n.power_tiles
-        steps.append(launch(scan, (tiles_in(n.batch, rows), runs), n, ROWS=rows, CELLS=cells, SPREAD=spread))
-    steps.append(accumulation(n, tl.float64))
-    exact = n._replace(run_span=span * cells // exact_cells, slots=n.slots if n.parts or n.measured else 0)
-    steps.append(launch(scan_exactly, (n.batch, split(runs, 1, n.batch).parts), exact, CELLS=exact_cells))
+        steps.append(_scanning(n, fixed, rows, cells))
+    steps.append(accumulation(n, tl.float64, most_exact))
+    # A measurement nearly always has nulls to repair. Arrivals seldom do, and fewer programs leave sooner.
+    turns = split(runs, 1, 2 * n.batch if n.count and not n.all_exact else tiles_in(n.batch, 2)).parts
+    steps.append(
+        launch(
+            scan_exactly,
+            (n.batch, turns),
+            n,
+            4 if n.tabled else 8,
+            fixed,
+            255 if n.has_spread or not n.tabled else 128,
+            CELLS=cells,
+        )
+    )
 
-    cells = tile(1024, n.cell_count, 32768)
-    parts, span = split(n.cell_count * n.normalize, cells, tiles_in(n.batch, 4))
-    last = exact._replace(parts=parts, part_span=span)
-    steps.append(launch(finish, (n.batch, parts + keep_state), last, CELLS=cells))
+    cells = tile(512 if rows == 1 else 2048, n.cell_count, 32768)
+    last = n._replace(parts=tiles_in(n.cell_count * n.normalize, cells))
+    steps.append(launch(finish, (n.batch * (last.parts + keep_state),), last, CELLS=cells))
     if n.has_variance and not n.nx:
         tiles = streaming_tiles(n, 32)
         programs = (
             n.batch // n.group * tiles_in(n.group, tiles["ROWS"]) * tiles_in(n.cell_count, tiles["CELLS"])
         )
         steps += [launch(stream, (programs,), n, REAL=real, **tiles) for real in precisions(n)]
-    return Launches(shape.device, steps if n.cell_count else []), scratch
+    return Launches(shape.device, steps if n.cell_count else []), (*shape.batch, *shape.cells[1:]), scratch
 
 
 def state_size(scan: Scan) -> int:
@@ -162,10 +197,10 @@ def render_forward(job: RenderJob, keep_state: bool) -> RenderResult:
     shape, (scanned, basis) = Shape.of(job, measured), basis_of(scan, variances is not None)
     # The streamed variance reads the state too.
     keep_state = keep_state or (variances is not None and not scan.nx)
-    launches, scratch_size = _plan(scanned, shape, keep_state)
+    launches, spectrum_shape, scratch_size = _plan(scanned, shape, keep_state)
 
     cells = scan.cells
-    spectrum = cells.new_empty(shape.batch + cells.shape[1:], dtype=shape.real)
+    spectrum = cells.new_empty(spectrum_shape, dtype=shape.real)
     variance = None if variances is None else torch.empty_like(spectrum)
     state = cells.new_empty((*shape.batch, state_size(scan))) if keep_state else None
     scratch = cells.new_empty(scratch_size, dtype=torch.float32)

@@ -31,7 +31,8 @@ _COSINE = tl.constexpr(tuple((-1) ** n * math.pi ** (2 * n) / math.factorial(2 *
 def phasor(lag: Vectors, units: Vectors) -> tuple[tl.tensor, tl.tensor]:
     """cos and sin of π lag·u, broadcast.
 
-    The phase is reduced exactly, with no slow path, and the result is 8 times as accurate as a GPU's own sine.
+    The phase is reduced exactly, with no slow path, and the result is 8 times as accurate as a GPU's own
+    sine.
     """
     half_turns = lag[0] * units[0] + lag[1] * units[1] + lag[2] * units[2]
     DOUBLE: tl.constexpr = half_turns.dtype == tl.float64

@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from corf_fast.kernels.gpu.launch import PLANS, Launches, launch, program_x, tile, tiles_in
+from corf_fast.kernels.gpu.launch import PLANS, Launches, launch, program_x, tile, tiles_in, wide
 
 
 class _Buffers(NamedTuple):
@@ -54,7 +54,7 @@ def _hidden(at: tl.tuple, n: tl.tuple, terms: tl.tensor, query: tl.tensor, unit:
 def _amplitudes(
     at: tl.tuple, n: tl.tuple, query: tl.tensor, anchor: tl.tensor, UNITS: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Real and imaginary parts [queries, anchors, 1], for queries [queries, 1, 1] and anchors [1, anchors, 1]."""
+    """Real and imaginary parts [queries, anchors, 1]."""
     re = tl.zeros((query.shape[0], anchor.shape[1], UNITS), at.bias.dtype.element_ty)
     im = re
     for start in range(0, n.width, UNITS):
@@ -80,8 +80,8 @@ def _powers(
 ) -> None:
     """A program writes one tile of powers."""
     program, anchor_tiles = program_x(first), (n.anchors + ANCHORS - 1) // ANCHORS
-    query = program // anchor_tiles * QUERIES + tl.arange(0, QUERIES)[:, None, None]
-    anchor = program % anchor_tiles * ANCHORS + tl.arange(0, ANCHORS)[None, :, None]
+    query = wide(program // anchor_tiles) * QUERIES + tl.arange(0, QUERIES)[:, None, None]
+    anchor = wide(program % anchor_tiles) * ANCHORS + tl.arange(0, ANCHORS)[None, :, None]
     re, im = _amplitudes(at, n, query, anchor, UNITS)
     tl.store(
         at.powers + query * n.anchors + anchor, re * re + im * im, (query < n.queries) & (anchor < n.anchors)
@@ -102,7 +102,7 @@ def _gradients(
     It writes the anchors' own gradients, and their share of the queries', [anchor tiles, Q, J].
     """
     REAL: tl.constexpr = at.bias.dtype.element_ty
-    anchor_tile = program_x(first)
+    anchor_tile = wide(program_x(first))
     anchor = anchor_tile * ANCHORS + tl.arange(0, ANCHORS)[None, :, None]
     unit = tl.program_id(1) * UNITS + tl.arange(0, UNITS)[None, None, :]
     terms, to_re, to_im = _load_anchors(at, n, anchor, unit)
@@ -141,7 +141,8 @@ def _gradients(
 
 @functools.lru_cache(PLANS)
 def _forward_plan(device: torch.device, _real: torch.dtype, n: _Sizes) -> Launches:
-    # One query is not padded to a tile. A step of 8 units reads whole 32-byte sectors and leaves 8 lanes to add.
+    # One query is not padded to a tile. A step of 8 units reads whole 32-byte sectors and leaves 8 lanes to
+    # add.
     queries, anchors, units = (1, 16, 32) if n.queries < 4 else (16, 16, 8)
     queries, anchors = tile(queries, n.queries, 32), tile(anchors, n.anchors, 512)
     grid = (tiles_in(n.queries, queries) * tiles_in(n.anchors, anchors),)
@@ -151,9 +152,10 @@ def _forward_plan(device: torch.device, _real: torch.dtype, n: _Sizes) -> Launch
 
 
 @functools.lru_cache(PLANS)
-def _backward_plan(device: torch.device, _real: torch.dtype, n: _Sizes) -> tuple[Launches, int]:
+def _backward_plan(device: torch.device, real: torch.dtype, n: _Sizes) -> tuple[Launches, int]:
     """The launch, and how many shares of the queries' gradient it writes."""
-    queries, anchors, units = tile(4, n.queries, 32), tile(16, n.anchors, 512), 32 if n.width <= 32 else 64
+    queries = tile(2 if real is torch.float32 else 1, n.queries, 32)
+    anchors, units = tile(16, n.anchors, 512), 32 if n.width <= 32 else 64
     grid = tiles_in(n.anchors, anchors), tiles_in(n.width, units)
     step = launch(_gradients, grid, n, warps=units // 8, QUERIES=queries, ANCHORS=anchors, UNITS=units)
     return Launches(device, [step]), grid[0]

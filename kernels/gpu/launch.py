@@ -1,14 +1,15 @@
 """Dividing work among programs, and launching them at little cost to the host.
 
 A kernel takes `(first, at, n, *constants)`: the x index of the launch's first program, a named tuple of
-tensors, a named tuple of integers, and its tile sizes. Its binary is compiled for the types of those, for the
-constants and for the device, and for nothing else. No size is specialised on, nothing is autotuned, and only
-the package's own buffers are taken to be aligned. So a new shape or a sliced tensor never compiles, and the
-tests can build every binary that a GPU will run.
+tensors, a named tuple of integers, and its tile sizes. Its binary is compiled for the types of those, the
+constants, the flags that a launch fixes, and the device. No size is specialised on, nothing is autotuned, and
+only the package's own buffers are taken to be aligned. So a new shape or a sliced tensor never compiles, and
+the tests can build every binary that a GPU will run.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import numpy as np
@@ -45,19 +46,34 @@ class Launch(NamedTuple):
     grid: tuple[int, int, int]
     warps: int
     sizes: Any
+    registers: int
+    fixed: tuple[str, ...]
+    """The flags among `sizes` that are compiled in, where testing them would cost registers."""
     constants: dict[str, Any]
 
 
-def launch(kernel: Any, grid: Sequence[int], sizes: Any, warps: int = 4, **constants: Any) -> Launch:
+def launch(
+    kernel: Any,
+    grid: Sequence[int],
+    sizes: Any,
+    warps: int = 4,
+    fixed: tuple[str, ...] = (),
+    registers: int = 255,
+    **constants: Any,
+) -> Launch:
     """`kernel` on a grid of one to three sides, of which only the first may exceed 65,535."""
     x, y, z = (*grid, 1, 1)[:3]
-    return Launch(kernel, (x, y, z), warps, sizes, constants)
+    if max(y, z) > 65535:
+        raise ValueError(
+            "the Triton kernels take irregular arrays of up to 1,024 elements; pass backend='torch'"
+        )
+    return Launch(kernel, (x, y, z), warps, sizes, registers, fixed, constants)
 
 
-def options(warps: int) -> dict[str, Any]:
-    """For the compiler. Unless it is told that every register is free, ptxas spills to fit more warps."""
+def options(warps: int, registers: int) -> dict[str, Any]:
+    """For the compiler. Unless told how many registers a thread may have, ptxas spills to fit more warps."""
     settings = {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True}
-    return settings if torch.version.hip else settings | {"maxnreg": 255}
+    return settings if torch.version.hip else settings | {"maxnreg": registers}
 
 
 def _as_real(tensor: Tensor) -> Tensor:
@@ -72,17 +88,24 @@ def _integer_type(value: int) -> str:
 def compiled(step: Launch, at: Any, device: object) -> Any:
     """The binary of a launch with the tensors `at`, for the current device."""
     pointers = type(at)._make(_POINTERS.get(tensor.dtype, "*fp32") for tensor in at)
-    integers = type(step.sizes)._make(map(_integer_type, step.sizes))
+    integers = step.sizes._make(map(_integer_type, step.sizes))._replace(
+        **dict.fromkeys(step.fixed, "constexpr")
+    )
+    flags = [((2, step.sizes._fields.index(name)), getattr(step.sizes, name)) for name in step.fixed]
     types = _integer_type(step.grid[0]), pointers, integers
-    return _compile(step.kernel, types, tuple(step.constants.items()), step.warps, device)
+    return _compile(
+        step.kernel, types, (*step.constants.items(), *flags), (step.warps, step.registers), device
+    )
 
 
 @functools.cache
-def _compile(kernel: Any, types: tuple[Any, ...], constants: Any, warps: int, _device: object) -> Any:
-    signature = dict(zip(kernel.arg_names, (*types, *["constexpr"] * len(constants)), strict=True))
+def _compile(
+    kernel: Any, types: tuple[Any, ...], constants: Any, threads: tuple[int, int], _device: object
+) -> Any:
+    signature = dict(itertools.zip_longest(kernel.arg_names, types, fillvalue="constexpr"))
     hints = get_type_hints(type(types[1]), include_extras=True).values()
     aligned = {(1, place): [["tt.divisibility", 16]] for place, hint in enumerate(hints) if hint == Aligned}
-    return triton.compile(ASTSource(kernel, signature, dict(constants), aligned), options=options(warps))
+    return triton.compile(ASTSource(kernel, signature, dict(constants), aligned), options=options(*threads))
 
 
 class Launches:
@@ -121,7 +144,9 @@ class Launches:
         with np.errstate(all="ignore"):
             for step in self.steps:
                 for first, grid in _cuts(step.grid):
-                    step.kernel[grid](first, at, step.sizes, **step.constants, **options(step.warps))
+                    step.kernel[grid](
+                        first, at, step.sizes, **step.constants, **options(step.warps, step.registers)
+                    )
 
 
 def _hooked() -> bool:
@@ -138,6 +163,11 @@ def tiles_in(extent: int, size: int) -> int:
     return -(-extent // size)
 
 
+def by_vendor(nvidia: int, amd: int) -> int:
+    """On AMD's consumer GPUs a matrix product holds both its operands in registers, so tiles are smaller."""
+    return amd if torch.version.hip else nvidia
+
+
 def tile(on_gpu: int, extent: int, widest: int) -> int:
     """One side of a tile: `on_gpu`, or in the interpreter what covers `extent`, up to `widest`."""
     return min(max(on_gpu, 1 << (extent - 1).bit_length()), widest) if WIDE_TILES else on_gpu
@@ -151,7 +181,7 @@ class Split(NamedTuple):
 
 
 def split(extent: int, size: int, programs: int, most: int = TARGET_PROGRAMS) -> Split:
-    """Cut `extent` into at most `most` runs of tiles of `size`, so that `programs` times as many fill a GPU."""
+    """Cut `extent` into at most `most` runs of whole tiles, so that `programs` times as many fill a GPU."""
     wanted = 1 if WIDE_TILES else min(max(TARGET_PROGRAMS // max(programs, 1), 1), most)
     span = max(tiles_in(extent, size * wanted), 1)
     return Split(tiles_in(extent, size * span), span)
@@ -159,8 +189,14 @@ def split(extent: int, size: int, programs: int, most: int = TARGET_PROGRAMS) ->
 
 @triton.jit
 def program_x(first: tl.tensor) -> tl.tensor:
-    """This program's x index, in 64 bits like every offset derived from it."""
-    return tl.program_id(0).to(tl.int64) + first
+    """This program's x index. It has 32 bits unless the grid needs more, since dividing 64 is slow."""
+    return tl.program_id(0) + first
+
+
+@triton.jit
+def wide(index: tl.tensor) -> tl.tensor:
+    """In 64 bits, as every offset into a caller's tensor is."""
+    return tl.cast(index, tl.int64)
 
 
 @triton.jit
@@ -175,7 +211,7 @@ def product(left: tl.tensor, right: tl.tensor, total: tl.tensor) -> tl.tensor:
 
     `tl.dot` takes 16 rows or more, so one row, or one column against one row, is multiplied out.
     """
-    if left.shape[1] == 1:
+    if left.shape[-1] == 1:
         total += left * right
     elif left.shape[0] == 1:
         total += tl.sum(tl.trans(left) * right, 0)[None, :]

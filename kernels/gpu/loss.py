@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from corf_fast.kernels.gpu.launch import PLANS, Launches, launch, program_x, split, tile, tiles_in
+from corf_fast.kernels.gpu.launch import PLANS, Launches, launch, program_x, split, tile, tiles_in, wide
 
 # A cell's gradient gathers the 7x7 windows that hold it, and they reach 6 cells away.
 _HALO = tl.constexpr(6)
@@ -58,8 +58,7 @@ def _weight(target: tl.tensor) -> tl.tensor:
 def _windows(first: tl.tensor, at: tl.tuple, n: tl.tuple, HEIGHT: tl.constexpr, WIDTH: tl.constexpr) -> None:
     """A program loads one tile with its halo, writes the tile's sums, and the gradient of Σ SSIM."""
     slot, tile_count = program_x(first), n.tiles_down * n.tiles_across
-    image = slot // tile_count
-    own = (slot - image * tile_count).to(tl.int32)
+    image, own = wide(slot // tile_count), (slot % tile_count).to(tl.int32)
     down, across = own // n.tiles_across, own % n.tiles_across
     i, j = tl.arange(0, HEIGHT)[:, None], tl.arange(0, WIDTH)[None, :]
     y, x = down * (HEIGHT - 2 * _HALO) - _HALO + i, across * (WIDTH - 2 * _HALO) - _HALO + j
@@ -82,7 +81,7 @@ def _windows(first: tl.tensor, at: tl.tuple, n: tl.tuple, HEIGHT: tl.constexpr, 
     error, weight = prediction - target, _weight(target)
     columns = (weight * tl.abs(error), weight, error, error * error, target * target, ssim)
     for column in tl.static_range(_SUMS):
-        tl.store(at.sums + slot * _SUMS + column, tl.sum(tl.where(owned, columns[column], 0.0)))
+        tl.store(at.sums + wide(slot) * _SUMS + column, tl.sum(tl.where(owned, columns[column], 0.0)))
 
     if n.with_gradient != 0:
         both = per_level * per_contrast
@@ -101,7 +100,7 @@ def _sign(value: tl.tensor) -> tl.tensor:
 @triton.jit
 def _combine(first: tl.tensor, at: tl.tuple, n: tl.tuple, CELLS: tl.constexpr, TILES: tl.constexpr) -> None:
     """A program totals its image's tiles into the loss, and completes the gradient of one run of cells."""
-    image, part = program_x(first), tl.program_id(1)
+    image, part = wide(program_x(first)), tl.program_id(1)
     cell_count, tile_count = tl.cast(n.height, tl.int64) * n.width, n.tiles_down * n.tiles_across
     column = tl.arange(0, 8)
     lanes = tl.full((TILES, 8), 0, at.loss.dtype.element_ty)

@@ -14,7 +14,7 @@ from corf_fast.kernels.gpu.buffers import (
     region,
     series_at,
 )
-from corf_fast.kernels.gpu.launch import program_x
+from corf_fast.kernels.gpu.launch import program_x, wide
 
 _ELEMENTS = tl.constexpr(16)
 
@@ -107,23 +107,25 @@ def _measured_tile(at: tl.tuple, n: tl.tuple, row: tl.tensor, tile: tl.tensor) -
 
 @triton.jit
 def collect(first: tl.tensor, at: tl.tuple, n: tl.tuple) -> None:
-    """A program adds up one row's float32 parts and its measurement, into the first rough slot.
+    """A program adds up some tiles of one row's float32 parts and its measurement, into the first rough slot.
 
-    The measurement alone goes into the last exact slot.
+    The measurement alone goes into the last exact slot. A snapshot takes one program.
     """
-    row, column, slot = program_x(first), tl.arange(0, TILE), tl.arange(0, PARTS)[:, None]
+    row, column, slot = wide(program_x(first)), tl.arange(0, TILE), tl.arange(0, 4 * PARTS)[:, None]
     trace = tl.zeros((), tl.float64)
     if n.measured != 0:
         trace = _trace(at, n, row)
-    for tile in range(n.tiles):
-        pointers = series_at(at, n, row, slot, tile, tl.float32) + column[None, :]
-        total = tl.sum(tl.load(pointers, slot < n.total_slots, 0.0), 0)
+    for tile in range(tl.program_id(1), n.tiles, tl.num_programs(1)):
+        total = tl.zeros((TILE,), tl.float32)
+        if n.rough_slots != 0:
+            pointers = series_at(at, n, row, slot, tile, tl.float32) + column[None, :]
+            total = tl.sum(tl.load(pointers, slot < n.rough_slots, 0.0), 0)
         if n.measured != 0:
             own = tl.zeros((TILE,), tl.float64)
             if tile < n.power_tiles:
                 own = tl.where(column + tile * TILE == 0, trace, _measured_tile(at, n, row, tile))
                 own += 0 * own  # Infinity becomes NaN.
-            tl.store(series_at(at, n, row, n.slots - 1, tile, tl.float64) + column, own)
+            tl.store(series_at(at, n, row, n.exact_slots - 1, tile, tl.float64) + column, own)
             total += own.to(tl.float32)
         tl.debug_barrier()
         tl.store(series_at(at, n, row, 0, tile, tl.float32) + column, total)
@@ -133,8 +135,8 @@ def collect(first: tl.tensor, at: tl.tuple, n: tl.tuple) -> None:
 def unfold(first: tl.tensor, at: tl.tuple, n: tl.tuple, ENTRIES: tl.constexpr) -> None:
     """A program hands one tile of a covariance's entries the gradient of their lags."""
     program, tiles = program_x(first), (n.size * n.size + ENTRIES - 1) // ENTRIES
-    row = program // tiles
-    entry = (program - row * tiles).to(tl.int32) * ENTRIES + tl.arange(0, ENTRIES)
+    row = wide(program // tiles)
+    entry = (program % tiles).to(tl.int32) * ENTRIES + tl.arange(0, ENTRIES)
     one, other, inside = entry // n.size, entry % n.size, entry < n.size * n.size
     if n.nx != 0:
         i, j = one % n.nx - other % n.nx, one // n.nx - other // n.nx

@@ -15,7 +15,7 @@ from corf_fast.kernels.gpu.buffers import (
     load_series,
     state_at,
 )
-from corf_fast.kernels.gpu.launch import program_x
+from corf_fast.kernels.gpu.launch import program_x, wide
 from corf_fast.kernels.gpu.repair import INFINITY, repairs_at
 from corf_fast.kernels.job import FLAT_RANGE
 
@@ -35,9 +35,9 @@ def _keep_state(
     one = row + tl.zeros((1, 1), tl.int64)
     for tile in range(n.power_tiles):
         if exact:
-            a, b, c, d = load_series(at, n, one, one >= 0, n.slots, tile, tl.float64)
+            a, b, c, d = load_series(at, n, one, one >= 0, tile, tl.float64)
         else:
-            rough = load_series(at, n, one, one >= 0, n.total_slots, tile, tl.float32)
+            rough = load_series(at, n, one, one >= 0, tile, tl.float32)
             a, b, c, d = [rough[h].to(tl.float64) for h in (0, 1, 2, 3)]
         pointers, series = state + SERIES + tile * TILE + tl.arange(0, TERMS)[None, :], (a, b, c, d)
         for h in tl.static_range(4):
@@ -48,7 +48,12 @@ def _keep_state(
 def finish(first: tl.tensor, at: tl.tuple, n: tl.tuple, CELLS: tl.constexpr) -> None:
     """A program normalises one part of a spectrum in place. With `keep_state`, one more writes the state."""
     IO: tl.constexpr = at.spectrum.dtype.element_ty
-    row, part = program_x(first), tl.program_id(1)
+    program = program_x(first)
+    row, part = wide(program // (n.parts + n.keep_state)), (program % (n.parts + n.keep_state)).to(tl.int32)
+    cell = part * CELLS + tl.arange(0, CELLS)
+    spectrum, variance = at.spectrum + row * n.cell_count + cell, at.variance + row * n.cell_count + cell
+    inside = cell < tl.where(part < n.parts, n.cell_count, 0)
+    amplitudes = tl.load(spectrum, inside)
     repairs = repairs_at(at, n, row)
     low, high, redone, offset = [tl.load(repairs + entry) for entry in (0, 1, 2, 3)]
     if redone != 0:
@@ -66,14 +71,9 @@ def finish(first: tl.tensor, at: tl.tuple, n: tl.tuple, CELLS: tl.constexpr) -> 
         _keep_state(at, n, row, origin, kept, redone != 0)
         return
 
+    # The reciprocal's rounding must neither keep the peak from 1 nor lift a neighbour past it.
     top = tl.where(factor > 0, 1.0, factor)
-    start = part * n.part_span * CELLS
-    for begin in range(start, tl.minimum(start + n.part_span * CELLS, n.cell_count), CELLS):
-        cell = begin + tl.arange(0, CELLS)
-        place, inside = row * n.cell_count + cell, cell < n.cell_count
-        amplitude = tl.load(at.spectrum + place, inside)
-        if n.tiles > n.power_tiles:
-            tl.store(at.variance + place, tl.load(at.variance + place, inside) * factor * factor, inside)
-        # The reciprocal's rounding must neither keep the peak from 1 nor lift a neighbour past it.
-        scaled = tl.minimum((amplitude - low) * factor, top, propagate_nan=tl.PropagateNan.ALL)
-        tl.store(at.spectrum + place, tl.where(amplitude < high, scaled, top), inside)
+    scaled = tl.minimum((amplitudes - low) * factor, top, propagate_nan=tl.PropagateNan.ALL)
+    tl.store(spectrum, tl.where(amplitudes < high, scaled, top), inside)
+    if n.has_spread != 0:
+        tl.store(variance, tl.load(variance, inside) * factor * factor, inside)

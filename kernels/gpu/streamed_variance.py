@@ -1,8 +1,8 @@
 """The variance of an array that is no lattice: Q(u) = Σ_k v_k |Z_k(u)|⁴ with Z_k(u) = a(u)ᴴ a_k.
 
-Such an array has about N⁴ / 8 fourth-order lags, so Z is made a tile at a time instead, and is used for all the
-rows of a tile, which share their directions. Each kernel is launched in both precisions, and a tile takes float64
-if one of its rows was repaired. Z is divided by N, which keeps its powers in float32's range.
+Such an array has about N⁴ / 8 fourth-order lags, so Z is made a tile at a time instead, and is used for all
+the rows of a tile, which share their directions. Each kernel is launched in both precisions, and a tile takes
+float64 if one of its rows was repaired. Z is divided by N, which keeps its powers in float32's range.
 """
 
 from typing import TypeAlias
@@ -21,7 +21,7 @@ from corf_fast.kernels.gpu.harmonics import (
     load_vectors,
     phasor,
 )
-from corf_fast.kernels.gpu.launch import product, program_x
+from corf_fast.kernels.gpu.launch import product, program_x, wide
 from corf_fast.kernels.job import NULL_FLOOR
 
 Complex: TypeAlias = tl.tuple
@@ -74,7 +74,7 @@ def _root_scale(
     low, factor = load_scaling(at, n, row, live, REAL)
     output = tl.load(at.spectrum + row * n.cell_count + cell, live & (cell < n.cell_count), 0.0).to(REAL)
     amplitude = low + output * tl.where(factor == 0, 0.0, 1 / factor)
-    scale = load_gain(at, n, cell, cell < n.cell_count, REAL) * factor * n.size * n.size * 0.5
+    scale = load_gain(at, n, cell, REAL) * factor * n.size * n.size * 0.5
     return tl.where((amplitude == 0) | (cell >= n.cell_count), 0.0, scale / amplitude)
 
 
@@ -84,7 +84,7 @@ def _rows(
 ) -> tuple[tl.tensor, ...]:
     """The set and rows [rows, 1] of a tile, which are live, and whether the tile takes this precision."""
     row_tiles = (n.group + ROWS - 1) // ROWS
-    which_set, member = row_tile // row_tiles, row_tile % row_tiles * ROWS + tl.arange(0, ROWS)[:, None]
+    which_set, member = wide(row_tile // row_tiles), row_tile % row_tiles * ROWS + tl.arange(0, ROWS)[:, None]
     row, live = which_set * n.group + member, member < n.group
     return which_set, row, live, tl.max(is_exact(at, n, row, live).to(tl.int32)) == (tl.float64 == REAL)
 
@@ -124,9 +124,9 @@ def stream_backward(
     """A program streams one run of cells past one tile of rows, arrivals and elements.
 
     Z sums the phasors exp(j 2π p_n·(u_k - u)). With Y = 4 |Z|² Z Σ_rows v ∂L/∂Q, the gradient of one phase is
-    Im(Y conj(phasor)). Channel 0 sums it over the cells. The others weight it by a coordinate of u first, which
-    only the elements' gradient needs. Each program writes its own share of the three gradients:
-    [runs, B, K], [element tiles, runs, row tiles, K, 3] and [runs, row tiles x arrival tiles, N, 3].
+    Im(Y conj(phasor)). Channel 0 sums it over the cells. The others weight it by a coordinate of u first,
+    which only the elements' gradient needs. Each program writes its own share of the three gradients: [runs,
+    B, K], [element tiles, runs, row tiles, K, 3] and [runs, row tiles x arrival tiles, N, 3].
     """
     program, run, element_tile = program_x(first), tl.program_id(1), tl.program_id(2)
     arrival_tiles = (n.count + ARRIVALS - 1) // ARRIVALS

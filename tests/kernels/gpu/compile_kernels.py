@@ -2,7 +2,7 @@
 
     python tests/kernels/gpu/compile_kernels.py sm_80
 
-Jobs hold meta tensors, and go through Triton's own specialisation and cache, as they would on a GPU.
+Jobs hold meta tensors, and go through the package's own plans and cache of binaries, as they would on a GPU.
 """
 
 import itertools
@@ -17,15 +17,17 @@ import triton
 import triton.language as tl
 from triton.backends.compiler import GPUTarget
 
-from corf_fast.kernels import RenderJob, gpu
-from corf_fast.kernels.gpu.launch import Kernel
+from corf_fast.kernels import RenderJob, Scan, Tables, gpu
+from corf_fast.kernels.gpu import launch
 
 
 class AbsentDriver:
     def __init__(self, name):
-        nvidia = name.startswith("sm_")
         self.name = name
-        self.target = GPUTarget("cuda", int(name[3:]), 32) if nvidia else GPUTarget("hip", name, 64)
+        if name.startswith("sm_"):
+            self.target = GPUTarget("cuda", int(name[3:]), 32)
+        else:
+            self.target = GPUTarget("hip", name, 64 if name.startswith("gfx9") else 32)
 
     def get_current_target(self):
         return self.target
@@ -43,35 +45,26 @@ def pretend(target):
 
 
 def sweep(real):
-    """Triton could specialise on sizes of 1, multiples of 16 or past 2³¹, and aligned or large tensors."""
-    for size, offset in [(1, 0), (16, 0), (37, 1)]:
+    """Every kind of job, at sizes on both sides of each choice of tiles."""
 
-        def tensor(*shape, dtype=real, offset=offset):
-            flat = torch.empty(torch.Size(shape).numel() + offset, dtype=dtype, device="meta")
-            return flat[offset:].view(shape)
+    def tensor(*shape, dtype=real):
+        return torch.empty(shape, dtype=dtype, device="meta")
 
-        batch, cells = size * size, 2**31 + 1 if offset else size
-        for nx, sets, extras in itertools.product((0, size), (1, batch), (False, True)):
-            job = RenderJob(
-                tensor(sets, size, 3),
-                tensor(batch, size),
-                tensor(batch, size) if extras else None,
-                tensor(batch, size, size, 2, dtype=torch.float64) if extras else None,
-                tensor(size, 3, dtype=torch.float64),
-                tensor(3, cells, dtype=torch.float64),
-                tensor(cells, dtype=torch.float64) if extras else None,
-                nx,
-                0,
-                normalize=sets == 1,
-            )
-            if offset and sets > 1:
-                job = job._replace(cells=job.cells[:, :size], gain=None)
-            result = gpu.render_forward(job)
-            needs = [extras, True, extras, extras, extras and not nx]
-            gpu.render_backward(job, result, result.spectrum, result.variance if extras else None, needs)
+    for batch, count, nx, kept, extras in itertools.product((1, 70), (1, 4000), (0, 4), *[(False, True)] * 2):
+        geometry = tensor(16, 3, dtype=torch.float64), tensor(3, 30, 360, dtype=torch.float64)
+        gain = tensor(10800, dtype=torch.float64) if count == 1 else None
+        scan = Scan(*geometry, gain, nx, 360, False, Tables() if kept else None)
+        powers, covariance = tensor(batch, count), tensor(batch, 16, 16, dtype=torch.complex64)
+        extra = (powers, covariance) if extras else (None, None)
+        job = RenderJob(tensor(count, 3), powers, *extra, None, False, True, scan)
+        result = gpu.render_forward(job, True)
+        wanted = ["directions", "powers", *["variances", "covariance"] * extras]
+        for more in ([], ["elements"])[: 1 if nx or kept else 2]:
+            gpu.render_backward(job, result, result.spectrum, result.variance, wanted + more)
+    for size, width in itertools.product((1, 70), (5, 64)):
         for with_gradient in (False, True):
             gpu.loss_forward(tensor(size, size, size), tensor(size, size, size), with_gradient)
-        head = tensor(size, size), tensor(size, size), tensor(size, 2, size), tensor(size, 2)
+        head = tensor(size, width), tensor(size, width), tensor(size, 2, width), tensor(size, 2)
         gpu.head_backward(*head, gpu.head_forward(*head))
 
 
@@ -101,33 +94,42 @@ def resources(binary):
 
 @triton.jit
 def careless(values):
-    """Uses TF32 and atomics, to show that `resources` finds them."""
+    """Uses TF32 where there is any, and atomics, to show that `resources` finds them."""
     at = values + tl.arange(0, 32)[:, None] * 32 + tl.arange(0, 32)[None, :]
     tl.atomic_add(at, tl.dot(tl.load(at), tl.load(at)))
 
 
+def kernel_names():
+    """A kernel is a Triton function whose first parameter is `first`."""
+    modules = [module for name, module in sys.modules.items() if name.startswith(gpu.__name__ + ".")]
+    functions = [value for module in modules for value in vars(module).values()]
+    return {
+        f.__name__
+        for f in functions
+        if isinstance(f, triton.JITFunction) and f.arg_names[:2] == ["first", "at"]
+    }
+
+
 def compile_for(target):
-    """For each kernel of the package, the resources of every binary that the sweep asked for."""
+    """The resources of every binary that the sweep asks for, by its kernel and settings."""
     pretend(target)
     binaries = {}
 
-    def compile_only(kernel, programs, *args, **tiles):
-        binary = kernel.function.warmup(0, *args, grid=(1,), **tiles, **kernel.options)
-        binaries.setdefault(kernel, {})[binary.hash] = binary
+    def compile_only(launches, at):
+        for step in launches.steps:
+            binary = launch.compiled(step, at, target)
+            settings = step.constants | {name: getattr(step.sizes, name) for name in step.fixed}
+            binaries[f"{step.kernel.__name__} {settings} {binary.hash[:6]}"] = binary
 
-    Kernel.__call__ = compile_only
+    launch.Launches.__call__ = compile_only
     for real in (torch.float32, torch.float64):
         sweep(real)
-    modules = [module for name, module in sys.modules.items() if name.startswith(gpu.__name__)]
     return {
-        name: [resources(binary) for binary in binaries.get(value, {}).values()]
-        for module in modules
-        for name, value in vars(module).items()
-        if isinstance(value, Kernel)
+        "binaries": {name: resources(binary) for name, binary in binaries.items()},
+        "never launched": sorted(kernel_names() - {name.split()[0] for name in binaries}),
+        "careless": resources(careless.warmup(torch.empty(1024, device="meta"), grid=(1,))),
     }
 
 
 if __name__ == "__main__":
-    kernels = compile_for(sys.argv[1])
-    control = careless.warmup(torch.empty(1024, device="meta"), grid=(1,))
-    print(json.dumps({"kernels": kernels, "careless": resources(control)}))
+    print(json.dumps(compile_for(sys.argv[1])))

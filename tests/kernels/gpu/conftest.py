@@ -2,20 +2,31 @@ import pytest
 import torch
 
 
-@pytest.fixture(params=["interpreter", pytest.param("gpu", marks=pytest.mark.gpu)])
-def triton_device(request, monkeypatch):
-    """Where the kernels run. The interpreter is given the tiles of a GPU, and splits sums as one would."""
+@pytest.fixture
+def gpu_tiles(monkeypatch):
+    """Gives the interpreter the tiles of a GPU. Yields the launcher's module."""
     pytest.importorskip("triton")
-    from corf_fast.kernels.gpu import launch
+    from corf_fast.kernels.gpu import backward, forward, head, launch, loss
 
-    if request.param == "gpu":
-        if launch.WIDE_TILES or not torch.cuda.is_available():
-            pytest.skip("needs a GPU, and TRITON_INTERPRET unset")
-        return torch.device("cuda", torch.cuda.device_count() - 1)
-    if not launch.WIDE_TILES:
-        pytest.skip("needs TRITON_INTERPRET=1")
+    plans = forward._plan, backward._plan, head._forward_plan, head._backward_plan, loss._plan
     monkeypatch.setattr(launch, "WIDE_TILES", False)
+    for plan in plans:
+        plan.cache_clear()
+    yield launch
+    for plan in plans:
+        plan.cache_clear()
+
+
+@pytest.fixture(params=["interpreter", pytest.param("gpu", marks=pytest.mark.gpu)])
+def triton_device(request, monkeypatch, gpu_tiles):
+    """Where the kernels run, with the tiles of a GPU."""
+    if request.param == "gpu":
+        if gpu_tiles.INTERPRETED:
+            pytest.skip("needs TRITON_INTERPRET unset")
+        return torch.device("cuda", torch.cuda.device_count() - 1)
+    if not gpu_tiles.INTERPRETED:
+        pytest.skip("needs TRITON_INTERPRET=1")
     # Few enough that programs loop over several tiles, and that launches are cut.
-    monkeypatch.setattr(launch, "TARGET_PROGRAMS", 8)
-    monkeypatch.setattr(launch, "MAX_PROGRAMS", 5)
+    monkeypatch.setattr(gpu_tiles, "TARGET_PROGRAMS", 4)
+    monkeypatch.setattr(gpu_tiles, "MAX_PROGRAMS", 5)
     return torch.device("cpu")

@@ -1,4 +1,4 @@
-"""What the interpreter hides, read from real binaries for three GPUs."""
+"""What the interpreter hides, read from real binaries for five GPUs."""
 
 import json
 import os
@@ -11,7 +11,13 @@ import pytest
 pytest.importorskip("triton")
 
 # Bytes of shared memory that a program gets without opting in to more, which smaller GPUs could not grant.
-SHARED_LIMITS = {"sm_80": 48 << 10, "sm_90": 48 << 10, "gfx942": 64 << 10}
+SHARED_LIMITS = {
+    "sm_80": 48 << 10,
+    "sm_89": 48 << 10,
+    "sm_90": 48 << 10,
+    "gfx942": 64 << 10,
+    "gfx1100": 64 << 10,
+}
 
 
 @pytest.mark.parametrize("target", SHARED_LIMITS)
@@ -21,13 +27,11 @@ def test_every_binary_fits_its_gpu(target):
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr[-4000:]
     report = json.loads(run.stdout)
-    assert report["careless"]["tf32"]
     assert report["careless"]["atomics"]
-    assert report["kernels"]
-    for name, binaries in report["kernels"].items():
-        assert 1 <= len(binaries) <= 2, f"{name} must have one binary for each dtype, whatever the job"
-        for binary in binaries:
-            assert not binary["tf32"], name
-            assert not binary["atomics"], name
-            assert binary["spilled"] == 0, (name, binary)
-            assert binary["shared"] <= SHARED_LIMITS[target], (name, binary)
+    assert report["careless"]["tf32"] or not target.startswith("sm_")
+    assert not report["never launched"]
+    for name, binary in report["binaries"].items():
+        assert not binary["tf32"], name
+        assert not binary["atomics"], name
+        assert binary["spilled"] == 0, (name, binary)
+        assert binary["shared"] <= SHARED_LIMITS[target], (name, binary)

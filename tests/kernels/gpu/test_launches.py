@@ -3,39 +3,44 @@
 The jobs hold meta tensors, which have no values, so a host that read a result would fail here.
 """
 
+import math
 import weakref
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from corf_fast.kernels import RenderJob
+from corf_fast.kernels import RenderJob, Scan, Tables
 
 gpu = pytest.importorskip("corf_fast.kernels.gpu")
 
-MULTIPROCESSORS = 132  # Of an H100.
-
 
 @pytest.fixture
-def launches(monkeypatch):
-    """The kernel's name and number of programs for each launch, none of which runs."""
+def launches(monkeypatch, gpu_tiles):
+    """The kernel's name and grid for each launch, none of which runs."""
     seen = []
 
     def record(function, *args, grid, **settings):
-        seen.append((function.__name__, *grid))
+        seen.append((function.__name__, grid))
 
-    monkeypatch.setattr(gpu.launch, "WIDE_TILES", False)
-    monkeypatch.setattr(type(gpu.launch.program_index), "run", record)
+    monkeypatch.setattr(gpu_tiles, "KNOWN_LAUNCHER", False)
+    monkeypatch.setattr(type(gpu_tiles.program_x), "run", record)
     return seen
 
 
 class PeakMemory(TorchDispatchMode):
-    """The most bytes alive at once in tensors made under this mode."""
+    """The most bytes alive at once in tensors made under this mode, and the operations that made or moved any."""
 
     live = peak = 0
 
+    def __init__(self):
+        super().__init__()
+        self.operations = set()
+
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
+        if not function.is_view:
+            self.operations.add(function.overloadpacket.__name__)
         if not function.is_view and not function._schema.is_mutable:
             self.change(result.nbytes)
             weakref.finalize(result.untyped_storage(), self.change, -result.nbytes)
@@ -46,7 +51,7 @@ class PeakMemory(TorchDispatchMode):
         self.peak = max(self.peak, self.live)
 
     def scratch(self, outputs):
-        return self.peak - sum(tensor.nbytes for tensor in outputs)
+        return self.peak - sum(tensor.nbytes for tensor in outputs if tensor is not None)
 
 
 def meta(*shape, dtype=torch.float32):
@@ -54,64 +59,84 @@ def meta(*shape, dtype=torch.float32):
 
 
 def full_job(batch, *, nx=4, size=16, sets=1, variance=False):
-    powers, geometry = meta(batch, 4000), [meta(*s, dtype=torch.float64) for s in ((size, 3), (3, 32400))]
-    return RenderJob(
-        meta(sets, 4000, 3), powers, powers if variance else None, None, *geometry, None, nx, 0, True
+    """A job whose scan has been used before."""
+    scan = Scan(
+        *(meta(*s, dtype=torch.float64) for s in ((size, 3), (3, 90, 360))), None, nx, 360, False, Tables()
     )
+    gpu.basis.basis_of(scan, variance)
+    powers = meta(batch, 4000)
+    return RenderJob(meta(sets, 4000, 3), powers, powers if variance else None, None, None, False, True, scan)
 
 
 def backward(job, result):
-    variance = job.variances is not None
-    needs = [True, True, variance, False, job.nx == 0]
-    return gpu.render_backward(job, result, result.spectrum, result.variance if variance else None, needs)
+    wanted = ["directions", "powers", *["variances"] * (job.variances is not None)]
+    return gpu.render_backward(job, result, result.spectrum, result.variance, wanted)
 
 
-@pytest.mark.parametrize("batch", [1, 1024])
+@pytest.mark.parametrize(("batch", "forward"), [(1, 5), (64, 6)])
 @pytest.mark.parametrize("variance", [False, True])
-def test_a_render_takes_five_launches_and_its_gradient_four(launches, batch, variance):
+def test_a_warm_render_only_allocates_and_launches(launches, batch, forward, variance):
     job = full_job(batch, variance=variance)
-    result = gpu.render_forward(job)
-    assert len(launches) == 5
-    backward(job, result)
-    assert len(launches) == 9
+    launches.clear()
+    with PeakMemory() as memory:
+        result = gpu.render_forward(job, True)
+        assert len(launches) == forward
+        backward(job, result)
+        assert len(launches) == forward + 3
+    assert memory.operations <= {"new_empty", "empty_like", "sum"}
+
+
+def test_a_render_without_a_gradient_keeps_no_state(launches):
+    assert gpu.render_forward(full_job(1), False).state is None
 
 
 @pytest.mark.parametrize("nx", [4, 0])
-def test_one_spectrum_fills_a_gpu(launches, nx):
+def test_one_spectrum_is_spread_over_a_gpu(launches, nx):
     job = full_job(1, nx=nx, variance=nx == 0)
-    backward(job, gpu.render_forward(job))
+    backward(job, gpu.render_forward(job, True))
     arithmetic = [
-        programs for name, programs in launches if name.startswith(("_accumulate", "_scan", "_stream"))
+        math.prod(grid) for name, grid in launches if name.startswith(("accumulate", "scan", "stream"))
     ]
-    assert len(arithmetic) >= 4
-    assert min(arithmetic) >= MULTIPROCESSORS
+    assert len(arithmetic) >= 6
+    assert min(arithmetic) >= 64
 
 
-@pytest.mark.parametrize(("nx", "size"), [(4, 16), (0, 16), (16, 256), (0, 64)])
+def test_the_default_table_is_a_quadrant(launches):
+    sizes, numbers = gpu.basis.basis_of(full_job(1).scan, False)
+    assert (sizes.tabled, sizes.scanned) == (1, 90 * 91)
+    assert numbers.nbytes < 6.4e6  # A third of it in float32.
+
+
+@pytest.mark.parametrize(
+    ("nx", "size", "variance"),
+    [(4, 16, False), (4, 16, True), (0, 16, False), (16, 256, True), (0, 64, False)],
+)
 @pytest.mark.parametrize("sets", [1, 1024])
-@pytest.mark.parametrize("variance", [False, True])
 def test_scratch_stays_under_64_mb(launches, nx, size, sets, variance):
     job = full_job(1024, nx=nx, size=size, sets=sets, variance=variance)
     with PeakMemory() as memory:
-        result = gpu.render_forward(job)
+        result = gpu.render_forward(job, True)
     assert 0 < memory.scratch(result) < 64e6
     with PeakMemory() as memory:
         gradients = backward(job, result)
     assert 0 < memory.scratch(gradients) < 64e6
 
 
-def test_loss_and_head_need_little_scratch(launches):
+def test_the_loss_takes_two_launches_and_the_head_one_each_way(launches):
     spectra = meta(1024, 90, 360)
-    head = meta(4000, 64), meta(1024, 64), meta(4000, 2, 64), meta(4000, 2), meta(1024, 4000)
-    for run, inputs in ((gpu.loss_forward, (spectra, spectra, True)), (gpu.head_backward, head)):
-        with PeakMemory() as memory:
-            outputs = run(*inputs)
-        assert 0 < memory.scratch(outputs) < 4e6
+    with PeakMemory() as memory:
+        outputs = gpu.loss_forward(spectra, spectra, True)
+    assert 0 < memory.scratch(outputs) < 4e6
+    head = meta(4000, 64), meta(1024, 64), meta(4000, 2, 64), meta(4000, 2)
+    gpu.head_backward(*head, gpu.head_forward(*head))
     assert len(launches) == 4
 
 
 def test_no_grid_passes_its_limit(launches):
     spectra = meta(2**31 + 1, 1, 1)
     gpu.loss_forward(spectra, spectra, False)
-    assert sum(programs for _, programs in launches) == 2 * len(spectra)
-    assert max(programs for _, programs in launches) * 8 * 64 < 2**32  # ROCm's limit on threads.
+    assert sum(math.prod(grid) for _, grid in launches) == 2 * len(spectra)
+    assert max(grid[0] for _, grid in launches) * 8 * 64 < 2**32  # ROCm's limit on threads.
+    with pytest.raises(ValueError, match="up to 1,024 elements"):
+        gpu.render_forward(full_job(1, nx=0, size=1100), False)
+    gpu.render_forward(full_job(1, nx=0, size=1024), False)

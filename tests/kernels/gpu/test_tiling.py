@@ -5,11 +5,12 @@ import math
 import pytest
 import torch
 
-from corf_fast.kernels import RenderJob, query_powers, render_job, spectrum_loss
+from corf_fast import AngularGrid, render_with_variance
+from corf_fast.kernels import RenderJob, Scan, Tables, query_powers, render_job, spectrum_loss
 
 pytest.importorskip("triton")
 
-FIELDS = ("directions", "powers", "variances", "covariance", "elements")
+FIELDS = ("directions", "powers", "variances", "covariance", "snapshot")
 
 
 @pytest.fixture(autouse=True)
@@ -26,38 +27,51 @@ def _poisoned_buffers(monkeypatch):
 
 
 def make_job(device, *, nx, size, sets=1, group=1, count=19, cells=70, real=torch.float32, extras=()):
-    double = {"dtype": torch.float64}
-    elements = torch.randn(size, 3, **double) * 0.6
+    """With "folded" among the `extras`, a planar array scans a grid of `cells` // 12 rows."""
+    double, folded = {"dtype": torch.float64}, "folded" in extras
+    elements = torch.randn(size, 3, **double) * 0.6 * torch.tensor([1, 1, not folded])
     if nx:
-        index = torch.arange(size)[:, None]
-        elements = (index % nx) * elements[0] + (index // nx) * elements[-1]
+        index, steps = torch.arange(size)[:, None], 0.4 * torch.eye(3) if folded else elements[[0, -1]]
+        elements = ((index % nx) * steps[0] + (index // nx) * steps[1]).double()
+    scanned = torch.nn.functional.normalize(torch.randn(3, cells, **double), dim=0)
+    if folded:
+        scanned = AngularGrid(torch.linspace(5, 85, cells // 12), range(0, 360, 30))._cells
+    gain = torch.rand(cells, **double).to(device) if "gain" in extras else None
+    tables = None if "once" in extras else Tables()
+    scan = Scan(elements.to(device), scanned.to(device), gain, nx, 12 * folded, folded, tables)
+
     batch = sets * group
     factor = torch.randn(batch, size, size, dtype=torch.complex128)
-    skewed = factor @ factor.mH + 0.1 * factor
-    job = RenderJob(
+    tensors = (
         torch.randn(sets, count, 3, dtype=real),
         torch.rand(batch, count, dtype=real),
         torch.rand(batch, count, dtype=real) if "variance" in extras else None,
-        torch.view_as_real(skewed / size).clone() if "covariance" in extras else None,
-        elements,
-        torch.nn.functional.normalize(torch.randn(3, cells, **double), dim=0),
-        torch.rand(cells, **double) if "gain" in extras else None,
-        nx,
-        0,
-        "raw" not in extras,
+        (factor @ factor.mH + 0.1 * factor) / size if "covariance" in extras else None,
+        None,
     )
-    return RenderJob._make(field.to(device) if torch.is_tensor(field) else field for field in job)
+    if "snapshot" in extras:
+        tensors = None, None, None, None, factor[:, 0].to(real.to_complex())
+    return RenderJob(*(t if t is None else t.to(device) for t in tensors), True, "raw" not in extras, scan)
 
 
-def outputs_and_gradients(job, backend, fixed=False):
-    names = [n for n in FIELDS if getattr(job, n) is not None and not (n == "elements" and (job.nx or fixed))]
-    leaves = {name: getattr(job, name).clone().requires_grad_() for name in names}
-    spectrum, variance = render_job(job._replace(**leaves), backend)
+def with_scan(job, **changes):
+    return job._replace(scan=job.scan._replace(tables=Tables(), **changes))
+
+
+def outputs_and_gradients(job, backend, moving=False):
+    leaves = {
+        name: getattr(job, name).clone().requires_grad_() for name in FIELDS if getattr(job, name) is not None
+    }
+    job = job._replace(**leaves)
+    if moving:
+        leaves["elements"] = job.scan.elements.clone().requires_grad_()
+        job = job._replace(scan=job.scan._replace(elements=leaves["elements"], tables=None))
+    spectrum, variance = render_job(job, backend)
     outputs = {"spectrum": spectrum} if variance is None else {"spectrum": spectrum, "variance": variance}
     probe = torch.arange(spectrum.numel(), device=spectrum.device).sin().view_as(spectrum)
     # Scaled so that neither output's gradient hides the other's.
     loss = sum((output * probe).sum() / output.detach().norm() for output in outputs.values())
-    return outputs | dict(zip(names, torch.autograd.grad(loss, list(leaves.values())), strict=True))
+    return outputs | dict(zip(leaves, torch.autograd.grad(loss, list(leaves.values())), strict=True))
 
 
 def assert_agree(actual, expected, real):
@@ -68,106 +82,90 @@ def assert_agree(actual, expected, real):
 
 
 JOBS = {
-    "shared directions": {"nx": 4, "size": 16, "group": 17, "count": 19, "cells": 70},
+    "shared directions": {"nx": 4, "size": 16, "group": 33, "count": 40, "cells": 70},
     "own directions": {
         "nx": 3,
         "size": 6,
-        "sets": 2,
+        "sets": 4,
         "cells": 20,
         "extras": ("variance", "gain", "covariance"),
     },
-    "two blocks of lags": {"nx": 5, "size": 20, "cells": 20, "extras": ("covariance", "raw")},
+    "two tiles of terms": {"nx": 5, "size": 20, "cells": 20, "extras": ("covariance", "raw", "once")},
     "column": {"nx": 1, "size": 3, "cells": 20, "real": torch.float64, "extras": ("variance",)},
-    "long runs": {"nx": 2, "size": 2, "count": 150, "cells": 520},
-    "irregular": {"nx": 0, "size": 4, "sets": 2, "count": 3, "cells": 20, "extras": ("covariance", "gain")},
-    "streamed": {"nx": 0, "size": 3, "group": 17, "cells": 35, "extras": ("variance", "gain", "fixed")},
+    "long runs": {"nx": 2, "size": 2, "count": 600, "cells": 700},
+    "quadrant": {"nx": 2, "size": 6, "group": 5, "cells": 420, "extras": ("folded", "gain", "variance")},
+    "half": {"nx": 0, "size": 4, "cells": 300, "extras": ("folded", "gain")},
+    "snapshots": {"nx": 3, "size": 18, "group": 4, "cells": 48, "extras": ("folded", "snapshot")},
+    "irregular": {"nx": 0, "size": 9, "sets": 2, "count": 3, "cells": 20, "extras": ("covariance", "moving")},
+    "streamed": {"nx": 0, "size": 3, "group": 17, "cells": 35, "extras": ("variance", "gain")},
     "two tiles of elements": {
         **{"nx": 0, "size": 17, "count": 2, "cells": 17},
-        **{"real": torch.float64, "extras": ("variance", "covariance")},
+        **{"real": torch.float64, "extras": ("variance", "moving")},
     },
 }
 
 
 @pytest.mark.parametrize("case", JOBS)
 def test_render_matches_the_reference(triton_device, case):
-    job = make_job(triton_device, **JOBS[case])
-    fixed = "fixed" in JOBS[case].get("extras", ())
-    assert_agree(*(outputs_and_gradients(job, name, fixed) for name in ("triton", "torch")), job.powers.dtype)
-
-
-@pytest.mark.parametrize(("sets", "group", "nx"), [(1, 3, 0), (3, 1, 2), (2, 3, 2)])
-def test_a_batch_in_pieces_matches_the_reference(triton_device, monkeypatch, sets, group, nx):
-    from corf_fast.kernels.gpu import launch, render
-
-    pieces = render._pieces
-    monkeypatch.setattr(launch, "WIDE_TILES", triton_device.type == "cpu")
-    monkeypatch.setattr(render, "SCRATCH_BYTES", 0)
-    monkeypatch.setattr(render, "_pieces", lambda job, most: pieces(job, 2))
-    job = make_job(
-        triton_device,
-        nx=nx,
-        size=2,
-        sets=sets,
-        group=group,
-        count=2,
-        cells=9,
-        extras=("variance", "covariance"),
+    job, moving = make_job(triton_device, **JOBS[case]), "moving" in JOBS[case].get("extras", ())
+    assert_agree(
+        *(outputs_and_gradients(job, name, moving) for name in ("triton", "torch")), job.outputs()[1]
     )
-    assert_agree(outputs_and_gradients(job, "triton"), outputs_and_gradients(job, "torch"), torch.float32)
 
 
 def with_null(job):
     """One source for each row, and the first cell 1e-5 rad from a null of the 4x1 array."""
-    elements = torch.zeros_like(job.elements)
+    elements = torch.zeros_like(job.scan.elements)
     elements[:, 0] = torch.arange(4) * 0.5
-    cells = job.cells.clone()
+    cells = job.scan.cells.clone()
     cells[:, 0] = cells.new_tensor([math.sin(math.pi / 6 + 1e-5), 0, math.cos(math.pi / 6 + 1e-5)])
     directions = job.directions.clone()
     directions[0, 0] = directions.new_tensor([0, 0, 1])
     powers = job.powers.clone()
     powers[0, 1:] = 0
-    return job._replace(directions=directions, powers=powers, elements=elements, cells=cells)
+    return with_scan(job._replace(directions=directions, powers=powers), elements=elements, cells=cells)
 
 
-def test_a_null_keeps_its_depth_and_leaves_its_neighbours_alone(triton_device):
-    job = with_null(make_job(triton_device, nx=4, size=4, group=2, count=5, extras=("raw",)))
+@pytest.mark.parametrize("group", [2, 17])
+def test_a_null_keeps_its_depth_and_leaves_its_neighbours_alone(triton_device, group):
+    job = with_null(make_job(triton_device, nx=4, size=4, group=group, count=5, extras=("raw",)))
     actual, expected = (outputs_and_gradients(job, backend) for backend in ("triton", "torch"))
     assert 0 < expected["spectrum"][0, 0] < 1e-4 * expected["spectrum"][0].max()
     torch.testing.assert_close(actual["spectrum"], expected["spectrum"], rtol=1e-3, atol=0)
     torch.testing.assert_close(actual["powers"][0, 0], expected["powers"][0, 0], rtol=1e-3, atol=0)
-    without_null, _ = render_job(job._replace(powers=job.powers[[1, 1]]), "triton")
+    without_null, _ = render_job(job._replace(powers=job.powers[[1] * group]), "triton")
     assert torch.equal(without_null[1], actual["spectrum"][1])
 
 
 @pytest.mark.parametrize(("nx", "extras"), [(2, ()), (0, ("variance",))])
 def test_a_nearly_flat_spectrum_keeps_its_shape_and_gradient(triton_device, nx, extras):
     job = make_job(triton_device, nx=nx, size=4, count=3, cells=15, extras=extras)
-    job = job._replace(elements=job.elements * 1e-3)
+    job = with_scan(job, elements=job.scan.elements * 1e-3)
     raw, _ = render_job(job._replace(normalize=False), "torch")
     assert 1e-6 < 1 - raw.min() / raw.max() < 1e-4
     assert_agree(*(outputs_and_gradients(job, name) for name in ("triton", "torch")), torch.float32)
 
 
 def test_float64_decides_between_cells_that_tie_in_float32(triton_device):
-    job = make_job(triton_device, nx=2, size=4, count=3, cells=70)
+    job = make_job(triton_device, nx=2, size=4, count=3, cells=140)
     spectrum, _ = render_job(job, "torch")
-    # Each extreme gets a copy, and a rival 1e-9 rad away, in other tiles than its own.
-    rivals = job.cells[:, [spectrum.argmin(), spectrum.argmax()]]
-    job = job._replace(cells=torch.cat([rivals + 1e-9, job.cells, rivals, rivals - 1e-9], 1))
-    expected, _ = render_job(
-        job._replace(directions=job.directions.double(), powers=job.powers.double()), "torch"
-    )
-    for job_cells in (slice(None), slice(2, -2)):
-        cut = job._replace(cells=job.cells[:, job_cells])
-        actual, truth = render_job(cut, "triton")[0], expected[:, job_cells]
-        assert torch.equal(actual == 0, truth - truth.min() < 1e-13)
-        assert torch.equal(actual == 1, truth.max() - truth < 1e-13)
+    # Each extreme gets rivals 1e-9 rad away, in other tiles than its own, and each rival a copy.
+    rivals = job.scan.cells[:, [spectrum.argmin(), spectrum.argmax()]]
+    cells = torch.cat([rivals + 1e-9, rivals - 1e-9, job.scan.cells, rivals + 1e-9, rivals - 1e-9], 1)
+    job = with_scan(job, cells=cells)
+    assert_agree(*(outputs_and_gradients(job, name) for name in ("triton", "torch")), torch.float32)
+    # Mirror twins of a source have the same power but for its 1e-9 rad off the axis, and other gradients.
+    twins = make_job(triton_device, nx=2, size=2, count=2, cells=12, real=torch.float64, extras=("folded",))
+    for tilt in (1e-9, 0, -1e-9):
+        directions = twins.directions.new_tensor([[[tilt, 0, 1], [0, 0.1, 1]]])
+        job = twins._replace(directions=directions)
+        assert_agree(*(outputs_and_gradients(job, name) for name in ("triton", "torch")), torch.float32)
 
 
 @pytest.mark.parametrize("wavelengths", [30, 3000])
 def test_long_baselines_keep_their_phase(triton_device, wavelengths):
     job = make_job(triton_device, nx=0, size=3, count=2)
-    job = job._replace(elements=job.elements * wavelengths)
+    job = with_scan(job, elements=job.scan.elements * wavelengths)
     torch.testing.assert_close(render_job(job, "triton")[0], render_job(job, "torch")[0], rtol=0, atol=1e-4)
 
 
@@ -182,7 +180,7 @@ def test_powers_at_the_ends_of_float32_give_the_same_picture(triton_device, scal
 def test_a_bad_cell_makes_a_normalised_spectrum_nan(triton_device):
     """On a GPU the host does not check a list of directions."""
     job = make_job(triton_device, nx=2, size=4)
-    job.cells[:, -1] = math.nan
+    job.scan.cells[:, -1] = math.nan
     assert render_job(job, "triton")[0].isnan().all()
 
 
@@ -223,14 +221,26 @@ class TestAtFullSize:
         assert_agree(first, outputs_and_gradients(job, "torch"), torch.float32)
         assert all(torch.equal(first[name], second[name]) for name in first)
 
-    def test_a_render_can_be_captured_in_a_graph(self):
+    def test_a_render_and_its_gradient_can_be_captured_in_a_graph(self):
         """Capture fails on any synchronisation with the host."""
-        job = make_job("cuda", nx=4, size=16, count=4000, cells=32400, extras=("variance",))
-        expected, graph = render_job(job, "triton"), torch.cuda.CUDAGraph()
+        directions, powers = torch.randn(4000, 3, device="cuda"), torch.rand(8, 4000, device="cuda")
+
+        def step():
+            leaves = directions.detach().requires_grad_(), powers.detach().requires_grad_()
+            outputs = render_with_variance(*leaves, powers)
+            return *outputs, *torch.autograd.grad(outputs, leaves, outputs)
+
+        stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
+        stream.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(stream):
+            step()
+        torch.cuda.current_stream().wait_stream(stream)
         with torch.cuda.graph(graph):
-            captured = render_job(job, "triton")
-        graph.replay()
-        assert all(map(torch.equal, captured, expected))
+            captured = step()
+        for dominance in (1, 1e9):  # The second needs the repair, which the same graph has to make.
+            powers[0, 0] = dominance
+            graph.replay()
+            assert all(map(torch.equal, captured, step()))
 
     def test_an_output_past_two_billion_elements(self):
         if torch.cuda.mem_get_info()[0] < 10 << 30:
