@@ -1,4 +1,4 @@
-"""The host's side of a launch, and a machine on which Triton cannot start. Neither can use the interpreter."""
+"""The host's side of a launch, and a machine on which Triton cannot start, both without the interpreter."""
 
 import json
 import os
@@ -38,8 +38,7 @@ CudaDriver.is_active = staticmethod(lambda: True)
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     print(*(choose("auto", torch.device("cuda")) for _ in range(2)), len(caught), caught[0].message)
-with pytest.raises(RuntimeError, match="backend 'triton' cannot run: .*Failed to find C compiler.*apt install
-gcc"):
+with pytest.raises(RuntimeError, match="'triton' cannot run: .*Failed to find C compiler.*apt install"):
     choose("triton", torch.device("cuda"))
 """
     empty = str(tmp_path)

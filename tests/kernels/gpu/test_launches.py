@@ -29,7 +29,7 @@ def launches(monkeypatch, gpu_tiles):
 
 
 class PeakMemory(TorchDispatchMode):
-    """The most bytes alive at once in tensors made under this mode, and the operations that made or moved any."""
+    """The most bytes alive at once in tensors made under this mode, and the operations that ran."""
 
     live = peak = 0
 

@@ -154,11 +154,11 @@ def test_float64_decides_between_cells_that_tie_in_float32(triton_device):
     cells = torch.cat([rivals + 1e-9, rivals - 1e-9, job.scan.cells, rivals + 1e-9, rivals - 1e-9], 1)
     job = with_scan(job, cells=cells)
     assert_agree(*(outputs_and_gradients(job, name) for name in ("triton", "torch")), torch.float32)
-    # Mirror twins of a source have the same power but for its 1e-9 rad off the axis, and other gradients.
+    # Two equal sources make mirror cells tie, unless one is 1e-9 rad off. Their gradients differ widely.
     twins = make_job(triton_device, nx=2, size=2, count=2, cells=12, real=torch.float64, extras=("folded",))
     for tilt in (1e-9, 0, -1e-9):
-        directions = twins.directions.new_tensor([[[tilt, 0, 1], [0, 0.1, 1]]])
-        job = twins._replace(directions=directions)
+        directions = twins.directions.new_tensor([[[0.3 + tilt, 0, 1], [-0.3, 0, 1]]])
+        job = twins._replace(directions=directions, powers=torch.ones_like(twins.powers))
         assert_agree(*(outputs_and_gradients(job, name) for name in ("triton", "torch")), torch.float32)
 
 
