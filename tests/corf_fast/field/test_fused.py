@@ -45,10 +45,10 @@ def _smooth(points, far, spread):
 
 @pytest.mark.parametrize(("shape", "references"), [((4, 4), 45), ((3, 1), 5), ((5, 2), 14)])
 @pytest.mark.parametrize("like_a_ray_tracer", [False, True])
-def test_a_blend_of_everything(every_path, fields, shape, references, like_a_ray_tracer):
+def test_a_blend_of_everything(every_path, small_model, turned_room, shape, references, like_a_ray_tracer):
     torch.manual_seed(0)
     array, images = AntennaArray.rectangular(*shape), 5
-    field, size = fields["plain"].with_array(array), len(array)
+    field, size = small_model.condition(turned_room).with_array(array), len(array)
     sketch, points = Sketch.of(array, field.grid), 2 + torch.rand(references, 3)
     measured = field.with_array(array)(field.receiver.position + points * torch.randn(references, 3).sign())
     values = LagValues(sketch, sketch.pack(sketch.read(measured)))
@@ -76,8 +76,8 @@ def test_a_blend_of_everything(every_path, fields, shape, references, like_a_ray
         assert_close(variance.mean((1, 2)), expected[1].mean((1, 2)), rtol=1e-3, atol=0)
 
 
-def test_tensors_that_do_not_fit_never_reach_the_kernel(every_path, fields, turned_room):
-    field = fields["plain"]
+def test_tensors_that_do_not_fit_never_reach_the_kernel(every_path, small_model, turned_room):
+    field = small_model.condition(turned_room)
     head = field.anchors.power_head
     for broken in (replace(head, bias=head.bias[1:]), replace(head, layers=head.layers[2:])):
         with pytest.raises(ValueError, match="do not fit together"):
