@@ -237,7 +237,7 @@ class FusedKriging:
         if not 0 < nearest <= len(others) or self._neighbours > _MOST_NEIGHBOURS:
             raise ValueError(f"a query cannot have {self._neighbours} neighbours among {count} references")
         self._tables = (
-            *(count, cells, len(landmarks), nearest, _checked(points, float64, count, 3)),
+            *(count, cells, len(landmarks), nearest, _checked(points[order].T, float64, 3, count)),
             *(_checked(process[0], float64, 3, 3), _checked(process[1], float64, 3)),
             *(_checked(order, int64, count), self._like, *map(float, numbers)),
         )

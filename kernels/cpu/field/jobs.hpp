@@ -73,8 +73,8 @@ struct CovarianceJob {
 
 struct KrigingJob {
     Index threads, point_count, cell_count, landmark_count, nearest;
-    const double *points, *metric, *shares;
-    const Index* order;  // The points' rows, landmarks first.
+    const double *points, *metric, *shares;  // The points are [3, point_count], in `order`.
+    const Index* order;                      // The points' rows, landmarks first.
     const float* samples;
     double noise, middle_scale, width, variance, unlikeness_noise;
     Index queries;

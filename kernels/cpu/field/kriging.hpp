@@ -31,37 +31,39 @@ class Kriging {
   private:
     using V = Vec<float>;
 
-    double gap(Index row, int axis) const {
-        return job_.points[3 * row + axis] - job_.offsets[3 * q_ + axis];
-    }
-    double square(Index row) const {
-        return gap(row, 0) * gap(row, 0) + gap(row, 1) * gap(row, 1) + gap(row, 2) * gap(row, 2);
-    }
-
     // Returns the distance to the nearest.
     double choose_neighbours() {
         const int first = int(job_.landmark_count);
         double squares[kMost];
-        for (int i = 0; i < first; ++i) squares[i] = square(rows_[i] = job_.order[i]);
-        for (Index place = first; place < job_.point_count;
-             ++place) {  // An insertion sort that drops its last.
-            const Index row = job_.order[place];
-            const double distance = square(row);
-            if (place >= count_ && !(distance < squares[count_ - 1])) continue;
+        const auto consider = [&](Index place, double square) {  // An insertion sort that drops its last.
+            if (place >= count_ && !(square < squares[count_ - 1])) return;
             int i = int(std::min<Index>(place, count_ - 1));
-            for (; i > first && distance < squares[i - 1]; --i)
-                squares[i] = squares[i - 1], rows_[i] = rows_[i - 1];
-            squares[i] = distance, rows_[i] = row;
-        }
+            for (; i > first && square < squares[i - 1]; --i)
+                squares[i] = squares[i - 1], places_[i] = places_[i - 1];
+            squares[i] = square, places_[i] = place;
+        };
+        for_vectors<double>(0, job_.point_count, [&](Index place, int lanes) CORF_INLINE_LAMBDA {
+            Vec<double> square{};
+            for (int a = 0; a < 3; ++a) {
+                const Vec<double> gap = load<double>(axis(a) + place, 0, lanes) - job_.offsets[3 * q_ + a];
+                square += gap * gap;
+            }
+            if (place >= count_ && -greatest_lane(-square) >= squares[count_ - 1]) return;
+            for (int lane = 0; lane < lanes; ++lane) consider(place + lane, square[lane]);
+        });
+        for (int i = 0; i < count_; ++i) rows_[i] = job_.order[places_[i]];
         return std::sqrt(*std::min_element(squares, squares + count_));
     }
+
+    const double* axis(int a) const { return job_.points + a * job_.point_count; }
+    double gap(int neighbour, int a) const { return axis(a)[places_[neighbour]] - job_.offsets[3 * q_ + a]; }
 
     // The lower triangle, with the query last.
     void fill_kernel() {
         double points[kMost + 1][3] = {};
         for (int i = 0; i < count_; ++i) {
-            for (int axis = 0; axis < 3; ++axis)
-                for (int a = 0; a < 3; ++a) points[i][axis] += gap(rows_[i], a) * job_.metric[3 * a + axis];
+            for (int b = 0; b < 3; ++b)
+                for (int a = 0; a < 3; ++a) points[i][b] += gap(i, a) * job_.metric[3 * a + b];
         }
         const auto matern = [](double distance) { return (1 + distance) * std::exp(-distance); };
         for (int i = 0; i <= count_; ++i) {
@@ -131,7 +133,7 @@ class Kriging {
     const KrigingJob& job_;
     Index q_;
     int count_;
-    Index* rows_;
+    Index *rows_, places_[kMost];  // The neighbours among the references, and in `order`.
     double kernel_[kMost + 1][kMost + 1], weights_[kMost];
 };
 
