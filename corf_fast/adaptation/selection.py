@@ -32,6 +32,7 @@ _LISTED_REFLECTORS = 8
 # A picture has nothing of its own in common with one that was taken further away, in wavelengths.
 _NEIGHBOURLY = 1.0
 _FAR_TRUSTS = torch.linspace(0, 1, 11).tolist()
+_TRUST_PRIOR_DB = 30.0  # Over the number of blocks, for each unit of squared departure from even trust.
 _NEAR_SHARES = torch.logspace(-2.5, 0, 11).tolist()
 _EXPONENTS = torch.linspace(0, 2, 21)
 
@@ -80,7 +81,7 @@ def select(field: Field, scene: Scene, method: str, show_progress: bool) -> Fiel
             with _ticking("finding paths", show_progress) as tick:
                 fitted = fit_paths(field, survey, tick)
             predictions[_PATHS] = fitted.predicted
-            notes += [f"receiver: {fitted.receiver}", *fitted.notes]
+            notes += fitted.notes
         except Unsuitable as reason:
             if method == _PATHS:
                 raise
@@ -88,20 +89,28 @@ def select(field: Field, scene: Scene, method: str, show_progress: bool) -> Fiel
     if method != _PATHS:
         interpolation, predictions[_INTERPOLATION] = fit_interpolation(survey)
 
-    favourite = _INTERPOLATION if method == _LOCAL else _PATHS
+    patch = method == _LOCAL or (method == "auto" and survey.on_one_bearing)
+    favourite = _INTERPOLATION if patch else _PATHS
     shares = choose(survey, predictions, favourite, method != "auto")
     local, trials, factors = None, shares.values[None], torch.ones(1, len(offsets))
     gaps = survey.distances.masked_fill(survey.repeats, math.inf).amin(1)
     if method == _LOCAL or (method == "auto" and gaps.median() < _NEIGHBOURLY * survey.wavelength):
         tried = _near_references(survey, shares.values)
         gain = float(decibels(survey.errors(tried[1])).mean() - decibels(survey.errors(shares.values)))
-        if method == _LOCAL or gain > least_gain(survey):
+        if method == _LOCAL or gain > least_gain(survey) * (
+            -1 if shares.of.get(_INTERPOLATION, 0) > 0.5 else 1
+        ):
             local, trials, factors = tried
     errors = survey.errors(
         torch.stack([span_unit_range(values[:, None].clone(), None)[:, 0] for values in trials])
     )
     expected, before = decibels(errors), float(decibels(survey.errors(plain)))
-    if method == "auto" and expected.max() < before + least_gain(survey):
+    # Without a plane or a neighbour there is little to gain, and misplaced references would only blur it.
+    gains = 10 * (survey.errors(plain) / errors[-1]).log10()
+    doubt = (
+        0.0 if local or (fitted and fitted.paths.planes) else float(gains.std()) / survey.checked_blocks**0.5
+    )
+    if method == "auto" and expected.max() < before + max(least_gain(survey), 2 * doubt):
         shares, local, expected = Shares({_MODEL: 1.0}, 0.0, plain), None, torch.tensor([before])
         scale = float(survey.errors(plain).mean() / plain_errors.mean())
         field, chosen = replace(field, variance_scale=scale), []
@@ -169,7 +178,13 @@ def _near_references(survey: Survey, blended: Tensor) -> tuple[LocalCorrection, 
     options = (
         replace(local, far_trust=far, near_share=near) for far, near in product(_FAR_TRUSTS, _NEAR_SHARES)
     )
-    best = max(options, key=lambda stage: float(decibels(survey.errors(trusted(stage))).mean()))
+    doubt = _TRUST_PRIOR_DB / survey.checked_blocks
+
+    def merit(stage: LocalCorrection) -> float:
+        departure = float((stage.trust(remaining[0]) - 0.5).square().mean())
+        return float(decibels(survey.errors(trusted(stage))).mean()) - doubt * departure
+
+    best = max(options, key=merit)
     return best, trusted(best), remaining
 
 

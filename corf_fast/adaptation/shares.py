@@ -35,7 +35,7 @@ def decibels(errors: Tensor) -> Tensor:
 
 def least_gain(survey: Survey) -> float:
     """What a part must gain in dB to be kept."""
-    return _WORTHWHILE_DB + _FLATTERY_DB / len(survey.blocks[survey.checked].unique())
+    return _WORTHWHILE_DB + _FLATTERY_DB / survey.checked_blocks
 
 
 def _fit(survey: Survey, predictions: Mapping[str, Tensor], names: Sequence[str]) -> Shares:
@@ -70,7 +70,7 @@ def choose(survey: Survey, predictions: Mapping[str, Tensor], favourite: str, in
     def best_after(names: list[str]) -> tuple[float, Shares, list[str]]:
         return max((fitted([*names, name]) for name in predictions if name not in names), key=itemgetter(0))
 
-    blocks, best = len(survey.blocks[survey.checked].unique()), best_after([])
+    blocks, best = survey.checked_blocks, best_after([])
     close = favourite in predictions and fitted([favourite])[0] > best[0] - _CLOSE_DB
     score, shares, names = fitted([favourite]) if close or insist else best
     while len(names) < len(predictions) and (trial := best_after(names))[0] > score + least_gain(survey):

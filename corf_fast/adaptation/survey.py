@@ -107,6 +107,11 @@ class Survey:
         return _read_values(self.scene, self.canvas, self.rows, self.show_progress)
 
     @property
+    def checked_blocks(self) -> int:
+        """How many independent witnesses cross-validation has."""
+        return len(self.blocks[self.checked].unique())
+
+    @property
     def distances(self) -> Tensor:
         """[P, M] in metres, from the checked references to all."""
         return torch.cdist(

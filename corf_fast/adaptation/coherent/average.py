@@ -15,6 +15,7 @@ from corf_fast.adaptation.coherent.room import Room
 from corf_fast.field.propagation.images import ImagePaths
 from corf_fast.field.propagation.smooth import SmoothField
 
+_FIRST_VOTES = 2.0  # The first fit saw every reference, and the others three quarters.
 _SHARED_RAD = 6.0
 _ALIKE_MIRRORS = 0.3
 _LEAST_CENTRES = 192
@@ -53,13 +54,14 @@ def averaged(rooms: Sequence[Room], centres: Tensor | None = None) -> ImagePaths
     def lengths(of: Tensor) -> Tensor:
         return (centres - of[..., None, :]).norm(dim=-1)
 
-    for room in rooms:
+    votes = torch.tensor([_FIRST_VOTES] + [1.0] * (len(rooms) - 1))
+    for room, share in zip(rooms, (votes / votes.sum()).tolist(), strict=True):
         gains, variances, unexplained = room.gains_at(centres)
         # Only ratios to the direct path show in a picture.
         direct = power(gains[0]) + variances[0]
         gains, variances = gains * gains[0].sgn().conj() / direct.sqrt(), variances / direct
         gains[0], variances[0] = 1, 0
-        noise += unexplained / direct / len(rooms)
+        noise += unexplained / direct * share
 
         own = torch.zeros_like(means)
         for index, image in enumerate(room.images):
@@ -73,9 +75,9 @@ def averaged(rooms: Sequence[Room], centres: Tensor | None = None) -> ImagePaths
                 lengths(image.place) - lengths(places[slot]) - lengths(room.places[0]) + lengths(places[0])
             )
             own[slot] += gains[index] * torch.polar(torch.ones(()), -wavenumber * extra)
-            squares[slot] += variances[index] / len(rooms)
-        means += own / len(rooms)
-        squares += power(own) / len(rooms)
+            squares[slot] += variances[index] * share
+        means += own * share
+        squares += power(own) * share
 
     received = squares[:used] / lengths(places[:used]).square().clamp_min(0.1)
     weakest = received.mean(1).argsort()

@@ -30,10 +30,9 @@ _MOST_PICTURES = 2048
 
 
 class FittedPaths(NamedTuple):
-    """The paths and their receiver, with the checked references' amplitudes [P, C] and scattered shares [P]."""
+    """The paths, with the checked references' amplitudes [P, C] and scattered shares [P]."""
 
     paths: ImagePaths
-    receiver: Receiver
     predicted: Tensor
     scatter: Tensor
     notes: list[str]
@@ -88,7 +87,10 @@ def fit_paths(field: Field, survey: Survey, tick: Tick) -> FittedPaths:
         )
         rooms += [room] if room.searched else []
 
-    notes = ["the antennas seem to be polarised horizontally"] * rooms[0].horizontal
+    found = (
+        whole.first.seen_from(survey.offsets.mean(0).float()) if survey.on_one_bearing else rooms[0].receiver
+    )
+    notes = [f"receiver: {found}"] + ["the antennas seem to be polarised horizontally"] * rooms[0].horizontal
     if len(snapshots) < LEAST_FOR_PLANES:
         notes.append(f"planes: not tried: they need {LEAST_FOR_PLANES} references")
     paths = replace(averaged(rooms), surfaces=tuple(tuple(plane) for plane in rooms[0].planes()))
@@ -96,4 +98,4 @@ def fit_paths(field: Field, survey: Survey, tick: Tick) -> FittedPaths:
     neighbours = survey.distances.masked_fill(survey.same_block, math.inf).argmin(1)
     between = (survey.offsets[survey.checked] + survey.offsets[neighbours]) / 2
     scatter *= (paths.scatter(between) / scatter).log().mean().exp()
-    return FittedPaths(paths, rooms[0].receiver, predicted, scatter, notes)
+    return FittedPaths(paths, predicted, scatter, notes)

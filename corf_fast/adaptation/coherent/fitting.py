@@ -1,5 +1,6 @@
 """From snapshots to accounts of the room: the receiver, then the box, then gain fields and free reflectors."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,7 +21,8 @@ LEAST_FOR_PLANES = 8
 _SEARCHED = 64
 _POLISHED = 256
 _FINALISTS = 4
-_STEPS = 3
+_LEAST_STEPS, _MOST_STEPS = 4, 14
+_SETTLED_NATS = 0.1
 _ROUNDS = 2
 _ROUNDS_AMONG_MANY = 5
 _DISTINCT_TWIN = 0.97
@@ -33,10 +35,11 @@ Tick = Callable[[], object]
 
 
 class Account(NamedTuple):
-    """A fitted room, and the boxes that were in the running for it."""
+    """A fitted room, the boxes that were in the running for it, and the receiver by its direct paths alone."""
 
     room: Room
     boxes: list[Hypothesis]
+    first: Receiver
 
 
 def _references(room: Room, most: int) -> References:
@@ -59,22 +62,35 @@ def _in_best_box(room: Room, search: Search) -> Room:
     return room.with_box(best.box, room.horizontal, room.receiver.shift + torch.from_numpy(shift).float())
 
 
-def _in_free_space(snapshots: Snapshots, receiver: Receiver, horizontal: bool = False) -> Room:
-    room = Room(snapshots, receiver)
-    room.horizontal = horizontal
-    room.step(_STEPS + 1)
+def _settled(room: Room) -> Room:
+    """Step until the references are predicted little better. The cleaner the room, the longer that takes."""
+    room.step(_LEAST_STEPS - 1)
+    for _ in range(_MOST_STEPS - _LEAST_STEPS + 1):
+        before = room.likelihood
+        room.step()
+        if room.likelihood < before + _SETTLED_NATS:
+            break
     return room
 
 
+def _in_free_space(snapshots: Snapshots, receiver: Receiver, horizontal: bool = False) -> Room:
+    room = Room(snapshots, receiver)
+    room.horizontal = horizontal
+    return _settled(room)
+
+
 def _furnished(room: Room, tick: Tick) -> Room:
-    room.step(_STEPS)
+    """The room with gain fields, and with free reflectors for as long as they predict the references better."""
+    _settled(room)
     for attempt in range(_ROUNDS if len(room.snapshots) <= 2 * PATCH else _ROUNDS_AMONG_MANY):
         tick()
-        if not room.grow(neighbourhoods(room.snapshots.points, attempt)):
+        grown = copy.copy(room)
+        if not grown.grow(neighbourhoods(room.snapshots.points, attempt)):
             break
-        room.step(_STEPS)
-        room.prune()
-    room.step(1)
+        if not _settled(grown).likelihood > room.likelihood:
+            break
+        grown.prune()
+        room = grown
     return room
 
 
@@ -83,9 +99,10 @@ def fit_room(snapshots: Snapshots, stated: Receiver, opposite: Tensor | None, ti
 
     `opposite` [N] pairs the elements of a symmetric array. `tick` is called after each step of work.
     """
-    room = _in_free_space(snapshots, first_estimate(stated, snapshots))
+    first = first_estimate(stated, snapshots)
+    room = _in_free_space(snapshots, first)
     if len(snapshots) < LEAST_FOR_PLANES:
-        return Account(room, [])
+        return Account(room, [], first)
 
     def heat(entrant: Room) -> tuple[Room, Search]:
         return entrant, _advanced(Search(_references(entrant, _SEARCHED)), SCHEDULE[:_HEAT], tick)
@@ -103,7 +120,7 @@ def fit_room(snapshots: Snapshots, stated: Receiver, opposite: Tensor | None, ti
             )
     room, search = max(leader, heat(_in_free_space(snapshots, leader[0].receiver, True)), key=evidence)
     _advanced(search, SCHEDULE[_HEAT:], tick)
-    return Account(_furnished(_in_best_box(room, search), tick), search.contenders()[:_RIVALS])
+    return Account(_furnished(_in_best_box(room, search), tick), search.contenders()[:_RIVALS], first)
 
 
 def refit(whole: Account, rows: Tensor, tick: Tick) -> Room:
@@ -114,9 +131,7 @@ def refit(whole: Account, rows: Tensor, tick: Tick) -> Room:
     """
     known = whole.room
     if len(rows) > 2 * PATCH:
-        room = known.on(rows)
-        room.step(_STEPS + 2)
-        return room
+        return _settled(known.on(rows))
     room = _in_free_space(known.snapshots.take(rows), known.receiver, known.horizontal)
     if known.box is None:
         return room

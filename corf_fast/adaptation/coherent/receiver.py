@@ -27,6 +27,8 @@ _STARTS = 6
 _SEARCHED = 128
 # Clutter that recurs in every reference passes for the receiver's error, so the likelihood is tempered.
 _TEMPER = 0.7
+# The gain fields move in the same step, and phases alone tell twice as much of these errors as `weight` says.
+_STEP = 0.5
 _LEAST_VARIANCE = 1e-4
 
 
@@ -103,14 +105,24 @@ class Receiver:
             covariance = torch.linalg.inv(curvature + (1 / variances[kinds]).diag())
             best, determined = covariance @ pull, 1 - covariance.diag() / variances[kinds]
             variances = (totals @ best.square() / (totals @ determined + 0.5)).clamp_min(_LEAST_VARIANCE)
-        levels, phases, turn, stretch = best.float().split(sizes)
+        levels, phases, turn, stretch = now.lerp(best, _STEP).float().split(sizes)
         gains = torch.polar((levels - levels.mean()).clamp(-3, 3).exp(), phases)
         return replace(self, gains=gains, turn=turn, stretch=stretch.clamp(-0.5, 0.5))
 
-    def __str__(self) -> str:
+    def seen_from(self, point: Tensor) -> str:
+        """In words, what references that all lie about one point [3] can tell of it."""
+        ray = self.stated @ self.rotation.T @ (point - self.shift)
+        angle = math.degrees(float(torch.cosine_similarity(ray, point, dim=0).clamp(-1, 1).acos()))
+        place = "({:+.2f}, {:+.2f}, {:+.2f})".format(*(point - ray * point.norm() / ray.norm()).tolist())
+        return f"{self._unequal}; it is turned by {angle:.0f}°, or stands {place} m from where stated"
+
+    @property
+    def _unequal(self) -> str:
         phases, levels = (self.gains * self.gains.sum().conj()).angle(), 20 * self.gains.abs().log10()
-        parts = [f"its elements differ by {math.degrees(phases.std()):.0f}° and {levels.std():.1f} dB"]
-        parts.append(f"it is turned by {math.degrees(self.turn.norm()):.1f}°")
+        return f"its elements differ by {math.degrees(phases.std()):.0f}° and {levels.std():.1f} dB"
+
+    def __str__(self) -> str:
+        parts = [self._unequal, f"it is turned by {math.degrees(self.turn.norm()):.1f}°"]
         if self.stretch.abs().max() > 0.02:
             parts.append("scaled by {:.2f} and {:.2f}".format(*self.stretch.exp().tolist()))
         if self.shift.any():

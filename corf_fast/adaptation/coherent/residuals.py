@@ -89,12 +89,20 @@ def _with_magnitudes(
         site_precision = rest * (1 / (2 - mean / mass) - 1).clamp_min(0)
         site_pull = mean * rest.rsqrt() * (rest + site_precision) - t * rest.sqrt()
         sizes = sizes.clamp_min(0.01)
-    return sizes * twins * common, sizes.log().sum(2), precision - turned @ covariance.to(turned) @ turned.mH
+    jacobians = sizes.log().sum(2) + torch.linalg.slogdet(covariance)[1] / 2
+    return sizes * twins * common, jacobians, precision - turned @ covariance.to(turned) @ turned.mH
 
 
-def residuals(twins: Tensor, magnitudes: bool, mean: Tensor, covariance: Tensor) -> Residuals:
-    """Twins [M, T, N] at ideal elements against a mean [M, N] and a covariance [M, N, N]."""
-    precision = torch.linalg.inv(covariance)[:, None]
+def residuals(twins: Tensor, magnitudes: bool, mean: Tensor, covariance: Tensor) -> tuple[Residuals, float]:
+    """Twins [M, T, N] at ideal elements against a mean [M, N] and a covariance [M, N, N].
+
+    Also returns their mean log-likelihood, up to a constant.
+    """
+    root = torch.linalg.cholesky_ex(covariance)[0]
+    precision, volumes = (
+        torch.cholesky_inverse(root)[:, None],
+        root.diagonal(dim1=1, dim2=2).real.log().sum(1),
+    )
     pull = _times(precision, mean[:, None])
     if magnitudes:
         channels, jacobians, weights = _scaled(twins, precision, pull)
@@ -103,7 +111,8 @@ def residuals(twins: Tensor, magnitudes: bool, mean: Tensor, covariance: Tensor)
         channels, jacobians, weights = _with_magnitudes(twins.sgn() + (twins == 0), precision, pull, sizes)
     misses = channels - mean[:, None]
     scores = _times(precision, misses)
-    belief = (jacobians - _dot(misses, scores).real).softmax(1)
+    likelihoods = jacobians - _dot(misses, scores).real
+    belief = likelihoods.softmax(1)
     score, weight = (belief[..., None] * scores).sum(1), (belief[..., None, None] * weights).sum(1)
     if twins.shape[1] == 2:  # Where the twins disagree and neither is ruled out, less is known.
         doubt = (scores[:, 0] - scores[:, 1]) * belief.prod(1, keepdim=True).sqrt()
@@ -111,6 +120,7 @@ def residuals(twins: Tensor, magnitudes: bool, mean: Tensor, covariance: Tensor)
         weight = weight - _outer(doubt) / size[:, None, None]
     common = _times(weight, mean)
     size = _dot(mean, common).real + _SCALE_PRECISION
-    return Residuals(
+    left = Residuals(
         score - common * (_dot(mean, score) / size)[:, None], weight - _outer(common) / size[:, None, None]
     )
+    return left, float((likelihoods.logsumexp(1) - 2 * volumes).mean())

@@ -26,7 +26,7 @@ from corf_fast.field.propagation.box import NEAR_SHARE, ORDER, WALLS, Box, Plane
 _DIRECT_PARTS = torch.tensor([0.001, 0.03, 0.02])
 _BOX_PARTS = torch.tensor([0.16, 0.44, 0.2])
 _FREE_PARTS = torch.tensor([0.4, 0.4, 0.2])
-_DAMPING = 0.7
+_DAMPING = 0.5
 _LEAST_NOISE = 1e-4
 # The evidence in nats that a new image needs: the log of how many places were tried for it, and then some.
 _UPRIGHT_NATS = 20.0
@@ -46,6 +46,7 @@ class Room:
     Attributes:
         images: the receiver itself, then the box's images, then those of free reflectors.
         noise: the power that no path explains, over that of a direct path of typical length.
+        likelihood: the mean log-likelihood of a reference given the others, before the last step.
         searched: whether its images were found from its own snapshots, and not taken from another fit.
     """
 
@@ -226,7 +227,8 @@ class Room:
         diagonal = covariance.diagonal(dim1=1, dim2=2)
         diagonal.mul_(1 + _LEAST_NOISE).add_(self.noise * self._noise_shape(points)[:, None])
         twins = self.snapshots.twins / self.receiver.gains
-        return paths, channels, residuals(twins, self.snapshots.magnitudes, channels, covariance)
+        left, self.likelihood = residuals(twins, self.snapshots.magnitudes, channels, covariance)
+        return paths, channels, left
 
     def _fix_scale(self) -> None:
         """Snapshots have no scale, so the direct path's mean gain is held at 1."""
@@ -236,7 +238,7 @@ class Room:
 
     def _add(self, images: Sequence[Image], parts: Tensor) -> None:
         prior = torch.tensor([image.strength for image in images])[:, None] * parts + 1e-8
-        self.images += images
+        self.images = [*self.images, *images]
         self._prior = torch.cat([self._prior, prior])
         self._parts = torch.cat([self._parts, prior[:, None].expand(-1, len(self.snapshots), 3)])
         self._variances = torch.cat([self._variances, self._parts[len(self._variances) :].sum(2) / 2])
