@@ -1,8 +1,9 @@
-"""The paper's fits through the kernels, against the same steps on the `torch` backend."""
+"""The paper's fits through the kernels, against the same steps on the `torch` backend; and `auto`."""
 
 from dataclasses import replace
 from functools import cache
 from importlib import resources
+from pathlib import Path
 
 import pytest
 import torch
@@ -11,7 +12,10 @@ from corf_fast import CoRF, adapt, load_scene
 from corf_fast.adaptation.descent import Schedule, Task
 from corf_fast.adaptation.gradient_fits import POWER_VARIANTS, fit_elements, fit_geometry, fit_power
 from corf_fast.adaptation.measurements import Measurements
+from corf_fast.scoring.metrics import score_predictor
+from corf_fast.training.corpus import Corpus
 
+CORPUS = Path(__file__).parents[1] / "corpus"
 STEPS = 6
 SCHEDULE = Schedule(STEPS)
 FITS = {
@@ -49,3 +53,21 @@ def test_fit(race, work, contender, backend):
         assert (field(positions) - expected(work)).norm() < 0.05 * change
 
     race(f"{work}, a step of 8", contender, fit, check, items=STEPS, rounds=3, targets={"torch backend": 5})
+
+
+@pytest.mark.parametrize(("references", "limit_s"), [(32, 30), (5000, 120)])
+def test_auto(benchmark, references, limit_s):
+    """In seconds of one core, in the corpus' room with the most rows."""
+    if not CORPUS.is_dir():
+        pytest.skip("corpus/ comes with the repository only")
+    scene = max((room.scene for room in Corpus(CORPUS).held_out("variant-0")), key=len)
+    scene = replace(scene, reference=range(references), validation=[], test=range(5000, 5064))
+    field, threads = CoRF.pretrained().condition(scene), torch.get_num_threads()
+    benchmark.group, benchmark.extra_info["limit_s"] = f"auto, {references:,} references, one thread", limit_s
+    torch.set_num_threads(1)
+    try:
+        adapted = benchmark.pedantic(adapt, (field, scene), rounds=1)
+    finally:
+        torch.set_num_threads(threads)
+    before, after = (score_predictor(f, scene, scene.test).mean()["psnr"] for f in (field, adapted))
+    assert after > before + 1

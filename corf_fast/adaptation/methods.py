@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 import torch
+from torch.nn.functional import pad
 
+from corf_fast.adaptation.coherent.crossing import cable_phases
 from corf_fast.adaptation.descent import Schedule, Task
 from corf_fast.adaptation.gradient_fits import POWER_VARIANTS, Fitted, fit_elements, fit_geometry, fit_power
 from corf_fast.adaptation.measurements import Measurements, split_quarter
 from corf_fast.adaptation.selection import LEAST_REFERENCES, select
 from corf_fast.adaptation.unsuitable import Unsuitable
 from corf_fast.field import Calibration, Field
+from corf_fast.field.receiver.calibration import ELEMENT_PARAMETERS
 from corf_fast.field.render.resampling import strides, thinned
 from corf_fast.field.report import Report
 from corf_fast.rendering.geometry import AngularGrid, AntennaArray
@@ -141,6 +144,12 @@ def _as_in_the_paper(field: Field, scene: Scene, method: str, progress: bool) ->
     if method == "calibrate-geometry":
         task = Task(measurements.coarse(), references, held_out, task.label)
         return _noted(method, fit_geometry(field, task, _GEOMETRY), task)
+    if method.startswith("calibrate") and field.calibration is None:
+        phases = cable_phases(field.to("cpu"), scene, scene.reference[fitting])
+        if phases is not None:
+            elements = pad(phases[:, None], (1, ELEMENT_PARAMETERS - 2))
+            start = Calibration(field.array, torch.zeros(3), elements=elements)
+            field = replace(field, calibration=start.to(field.device))
     if method == "calibrate-elements":
         return _noted(method, fit_elements(field, task, _ELEMENTS), task)
     if method == "calibrate-power":

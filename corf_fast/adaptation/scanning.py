@@ -35,7 +35,7 @@ def _canvas(field: Field, pictures: Tensor) -> Canvas:
 
 
 def on_its_canvas(field: Field, scene: Scene, correct: bool, show_progress: bool) -> Field:
-    """The field with a canvas. If the pictures are not its array's and `correct`, another geometry is tried."""
+    """The field with a canvas. If `correct`, pictures that are not its array's get another geometry."""
     rows = scene.reference[spread_evenly(len(scene.reference), min(_PICTURES, rows_in_memory(scene.grid)))]
     pictures, positions, every = scene.spectra[rows], scene.positions_of(rows), torch.arange(len(rows))
     canvas = _canvas(field, pictures)

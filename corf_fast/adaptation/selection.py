@@ -32,7 +32,7 @@ _LISTED_REFLECTORS = 8
 # A picture has nothing of its own in common with one that was taken further away, in wavelengths.
 _NEIGHBOURLY = 1.0
 _FAR_TRUSTS = torch.linspace(0, 1, 11).tolist()
-_TRUST_PRIOR_DB = 30.0  # Over the number of blocks, for each unit of squared departure from even trust.
+_TRUST_PRIOR_DB = 30.0  # Over the number of blocks, for a squared departure from even trust of 1.
 _NEAR_SHARES = torch.logspace(-2.5, 0, 11).tolist()
 _EXPONENTS = torch.linspace(0, 2, 21)
 
@@ -41,7 +41,8 @@ def _describe(plane: Plane) -> str:
     heading = math.degrees(math.atan2(plane.normal[1], plane.normal[0]))
     side = f"toward {round(heading) % 360}° from +x"
     side = side if abs(plane.normal[2]) < 0.5 else "above" if plane.normal[2] > 0 else "below"
-    return f"  {plane.kind:<9} {plane.distance:5.2f} m from the receiver, {side}; reflects {plane.reflection:.2f}"
+    place = f"{plane.distance:5.2f} m from the receiver, {side}"
+    return f"  {plane.kind:<9} {place}; reflects {plane.reflection:.2f}"
 
 
 def _account(fitted: FittedPaths) -> list[str]:

@@ -30,7 +30,7 @@ def _bounces(
 
 @torch.no_grad()
 def plot_room_map(field: Field, scene: Scene) -> Figure:
-    """Draw, from above, the walls and other upright reflectors that `adapt` found among the scene's references.
+    """Draw, from above, the walls and other upright reflectors that `adapt` found in a scene.
 
     Each dot is where one reference's ray meets a reflector, as dark as that reflection is strong. So a
     cupboard shows as a short dark stroke, and its shadow as a gap in the wall behind it.

@@ -33,7 +33,9 @@ def test_oracles_are_the_paths_summed_with_phase_and_in_power():
     directions = rng.normal(size=(10, 3, 3))
     directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
     gains = rng.normal(size=(10, 3, 2)) @ [1e-4, 1e-4j]
-    paths = Paths(10, array.frequency, np.arange(30) // 3, directions.reshape(-1, 3), gains.ravel())
+    paths = Paths(
+        10, array.frequency, np.arange(30) // 3, directions.reshape(-1, 3), gains.ravel(), np.ones(30)
+    )
     channels = paths.channels(array.positions.numpy())
     scene = split_scene("room", channels, rng.normal(size=(10, 3)), Pose([0, 0, 0], np.eye(3)), array)
     test = scene.test.numpy()

@@ -115,7 +115,7 @@ def interpolation(experiment: Experiment) -> Report:
 
 
 def stretches(experiment: Experiment) -> Report:
-    """Rows that follow a walk, with whole stretches held out so that no row is predicted by its neighbours."""
+    """Rows that follow a walk, held out in stretches so that no row is predicted by its neighbours."""
     scene, model = _scene(experiment), CoRF.pretrained().to(experiment.device)
     every, results, expectations, reports = torch.arange(len(scene)), {}, {}, {}
     if len(scene) <= _STRETCH * (_WAYS - 1):

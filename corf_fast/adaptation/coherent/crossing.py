@@ -9,7 +9,7 @@ from torch import Tensor
 
 from corf_fast.adaptation.coherent.average import averaged
 from corf_fast.adaptation.coherent.fitting import LEAST_FOR_PLANES, Tick, fit_room, refit
-from corf_fast.adaptation.coherent.receiver import Receiver
+from corf_fast.adaptation.coherent.receiver import Receiver, in_free_space
 from corf_fast.adaptation.coherent.snapshots import Snapshots, from_channels, from_pictures, opposite_elements
 from corf_fast.adaptation.measurements import spread_evenly
 from corf_fast.adaptation.survey import Survey, apart
@@ -19,6 +19,7 @@ from corf_fast.field.blend import expected_picture
 from corf_fast.field.propagation.images import ImagePaths
 from corf_fast.field.render.sketch import MOST_TERMS, Sketch
 from corf_fast.rendering.lags import count_terms
+from corf_fast.scene import Scene
 from corf_fast.scene.spectra import ChannelSpectra, ThinnedSpectra, batch_size
 
 _ELEMENTS = range(4, 65)
@@ -27,6 +28,8 @@ _LEAST_APART = 4
 _APART_WAVELENGTHS = 0.25
 _MOST_SAMPLES = 2**16  # References times elements, which bounds time and memory.
 _MOST_PICTURES = 2048
+_ENOUGH_FOR_CABLES = 64
+_SCRAMBLED = 0.7  # The size of the mean phasor of elements that differ by 50°.
 
 
 class FittedPaths(NamedTuple):
@@ -38,20 +41,17 @@ class FittedPaths(NamedTuple):
     notes: list[str]
 
 
-def _snapshots(field: Field, survey: Survey, places: Tensor) -> tuple[Snapshots, Tensor]:
-    """The snapshots of some of the survey's references at `places` [n], and which those are."""
-    spectra = survey.scene.spectra
-    spectra = spectra.whole if isinstance(spectra, ThinnedSpectra) else spectra
+def _snapshots(field: Field, scene: Scene, rows: Tensor) -> tuple[Snapshots, Tensor]:
+    """The snapshots of some of the scene's rows [n], and their places among those."""
+    spectra = scene.spectra.whole if isinstance(scene.spectra, ThinnedSpectra) else scene.spectra
+    points = (scene.positions_of(rows) - scene.receiver.position).float()
     if isinstance(spectra, ChannelSpectra):
-        return from_channels(survey.offsets[places].float(), spectra.take(survey.rows[places])), places
+        return from_channels(points, spectra.take(rows)), torch.arange(len(rows))
     if (terms := count_terms(field.scan_array)) > MOST_TERMS:
         raise Unsuitable(f"this array's pictures have {terms:,} terms, too many to find its snapshots from")
-    places = places[spread_evenly(len(places), _MOST_PICTURES)]
-    sketch = survey.canvas if isinstance(survey.canvas, Sketch) else Sketch.of(field.scan_array, field.grid)
-    values = [
-        sketch.read(survey.scene.spectra[rows]) for rows in survey.rows[places].split(batch_size(field.grid))
-    ]
-    return from_pictures(survey.offsets[places].float(), torch.cat(values), sketch), places
+    some, sketch = spread_evenly(len(rows), _MOST_PICTURES), Sketch.of(field.scan_array, field.grid)
+    values = [sketch.read(scene.spectra[batch]) for batch in rows[some].split(batch_size(field.grid))]
+    return from_pictures(points[some], torch.cat(values), sketch), some
 
 
 def _as_stated(field: Field) -> Receiver:
@@ -72,7 +72,8 @@ def fit_paths(field: Field, survey: Survey, tick: Tick) -> FittedPaths:
             f"it needs {_LEAST_APART} references a quarter wavelength apart, and has {len(places)}"
         )
     places = places[spread_evenly(len(places), _MOST_SAMPLES // len(field.array))]
-    snapshots, places = _snapshots(field, survey, places)
+    snapshots, some = _snapshots(field, survey.scene, survey.rows[places])
+    places = places[some]
     whole = fit_room(snapshots, _as_stated(field), opposite_elements(field.scan_array), tick)
     rooms = [whole.room]
 
@@ -99,3 +100,13 @@ def fit_paths(field: Field, survey: Survey, tick: Tick) -> FittedPaths:
     between = (survey.offsets[survey.checked] + survey.offsets[neighbours]) / 2
     scatter *= (paths.scatter(between) / scatter).log().mean().exp()
     return FittedPaths(paths, predicted, scatter, notes)
+
+
+def cable_phases(field: Field, scene: Scene, rows: Tensor) -> Tensor | None:
+    """The elements' phases [N] by the direct paths of these rows, if they are too far off for a descent."""
+    try:
+        snapshots = _snapshots(field, scene, rows[spread_evenly(len(rows), _ENOUGH_FOR_CABLES)])[0]
+    except Unsuitable:
+        return None
+    gains = in_free_space(_as_stated(field), snapshots)[0].sgn()
+    return gains.angle() if gains.mean().abs() < _SCRAMBLED else None

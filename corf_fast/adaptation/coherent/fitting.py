@@ -1,4 +1,4 @@
-"""From snapshots to accounts of the room: the receiver, then the box, then gain fields and free reflectors."""
+"""From snapshots to an account of the room: the receiver, the box, gain fields and free reflectors."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -29,13 +29,14 @@ _DISTINCT_TWIN = 0.97
 _HEAT = 2  # The moves after which only the likeliest kind of receiver stays in the search.
 _HORIZONTAL_NATS = 3.0  # Most antennas are upright.
 _RIVALS = 6
+_LEAST_FOR_HINTS = 24  # With fewer references a false box can fit them all, so a fold must search afresh.
 _AGAIN = ("reseat", "grow")
 
 Tick = Callable[[], object]
 
 
 class Account(NamedTuple):
-    """A fitted room, the boxes that were in the running for it, and the receiver by its direct paths alone."""
+    """A fitted room, the boxes that were in the running, and the receiver by its direct paths alone."""
 
     room: Room
     boxes: list[Hypothesis]
@@ -80,7 +81,7 @@ def _in_free_space(snapshots: Snapshots, receiver: Receiver, horizontal: bool = 
 
 
 def _furnished(room: Room, tick: Tick) -> Room:
-    """The room with gain fields, and with free reflectors for as long as they predict the references better."""
+    """The room with gain fields, and with free reflectors while they predict the references better."""
     _settled(room)
     for attempt in range(_ROUNDS if len(room.snapshots) <= 2 * PATCH else _ROUNDS_AMONG_MANY):
         tick()
@@ -137,5 +138,6 @@ def refit(whole: Account, rows: Tensor, tick: Tick) -> Room:
         return room
     if len(rows) > _SEARCHED:
         return _furnished(room.with_box(known.box, known.horizontal, known.receiver.shift), tick)
-    search = _advanced(Search(_references(room, _SEARCHED), whole.boxes), _AGAIN, tick)
+    starts, moves = (whole.boxes, _AGAIN) if len(rows) >= _LEAST_FOR_HINTS else ([], SCHEDULE)
+    search = _advanced(Search(_references(room, _SEARCHED), starts), moves, tick)
     return _furnished(_in_best_box(room, search), tick)

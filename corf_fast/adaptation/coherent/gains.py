@@ -26,7 +26,7 @@ _ENTRIES_AT_ONCE = 2**22
 
 
 def ray_coordinates(points: Tensor, places: Tensor, middle: Tensor, typical_range: float) -> Tensor:
-    """[K, M, 4] in correlation lengths: points [M, 3] as seen from places [K, 3], about their `middle` [3]."""
+    """[K, M, 4] in correlation lengths: points [M, 3] seen from places [K, 3], less their `middle`."""
     rays = torch.cat([points, middle[None]]) - places[:, None]
     ranges = rays.norm(dim=2, keepdim=True) / typical_range
     coordinates = torch.cat(
@@ -86,7 +86,7 @@ def regress(
 ) -> Gains:
     """Fit gains about zero to `values`, complex [K, M], whose precisions are `weights` [K, M].
 
-    The variances `parts` [K, M, 3] take one of MacKay's steps, under an exponential prior of mean `prior` [K, 3].
+    The variances `parts` [K, M, 3] take one of MacKay's steps, under a prior that peaks at `prior` [K, 3].
     """
     found = Gains(
         torch.empty_like(values), torch.empty_like(weights), parts.clone(), torch.zeros(len(values))
@@ -120,7 +120,7 @@ def regress(
 def predict(
     coordinates: Tensor, values: Tensor, weights: Tensor, parts: Tensor, wanted: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The means, complex [K, J], and the variances [K, J] at `wanted` [K, J, 4], of the fit that `regress` makes.
+    """The means, complex [K, J], and the variances [K, J] at `wanted` [K, J, 4], as `regress` fits them.
 
     Each point takes the `PATCH` references nearest to it, in groups that share them.
     """

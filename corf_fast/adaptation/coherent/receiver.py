@@ -142,7 +142,7 @@ def _matches(unsteered: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
     return better * unsteered.shape[2] ** 0.5, -_CLUTTER_FREEDOM * misfit.log().sum(-1)
 
 
-def _free_space(receiver: Receiver, snapshots: Snapshots) -> tuple[Tensor, Tensor]:
+def in_free_space(receiver: Receiver, snapshots: Snapshots) -> tuple[Tensor, Tensor]:
     """The elements' gains [N] at this pose, from any start, and the pose's log posterior."""
     unsteered = receiver.unsteered(snapshots)
     gains = torch.cat([receiver.gains[None], unsteered[:_STARTS, 0]])
@@ -166,7 +166,7 @@ def _best_pose(start: Receiver, snapshots: Snapshots, movable: bool) -> tuple[Re
 
     def objective(numbers: np.ndarray) -> tuple[float, np.ndarray]:
         values = torch.tensor(numbers, dtype=torch.float32, requires_grad=True)
-        loss = -_free_space(posed(values), snapshots)[1]
+        loss = -in_free_space(posed(values), snapshots)[1]
         return loss.item(), torch.autograd.grad(loss, values)[0].double().numpy()
 
     result = minimize(
@@ -180,11 +180,11 @@ def first_estimate(stated: Receiver, snapshots: Snapshots) -> Receiver:
     some = snapshots.take(torch.arange(0, len(snapshots), math.ceil(len(snapshots) / _SEARCHED)))
 
     def posterior(receiver: Receiver) -> float:
-        return float(_free_space(receiver, some)[1])
+        return float(in_free_space(receiver, some)[1])
 
     stated = max((replace(stated, curved=curved) for curved in (True, False)), key=posterior)
     raised = max((replace(stated, shift=pad(height[None], (2, 0))) for height in _HEIGHTS_M), key=posterior)
     (turned, plain), (moved, better) = _best_pose(stated, some, False), _best_pose(raised, some, True)
     best = moved if better > plain + _SHIFT_NATS else turned
-    gains = _free_space(best, some)[0]
+    gains = in_free_space(best, some)[0]
     return replace(best, gains=gains.sgn() * (gains.abs().clamp_min(0.1) if some.magnitudes else 1))

@@ -23,7 +23,7 @@ _MOST_PLACES = 2**23
 _CELLS_AT_ONCE = 256
 _SECTORS = 3
 _EDGE_M = 0.2
-# A gain is not quite constant, so that no one reference can vouch for a reflector: its variance about the mean.
+# A gain's variance about its mean, which keeps any one reference from vouching for a reflector.
 _ROUGHNESS = 0.02
 
 

@@ -15,7 +15,7 @@ from corf_fast.scene.spectra import ChannelSpectra
 from corf_fast.scoring.metrics import psnr
 from corf_fast.training.adaptation_studies import arrays, measured, rooms
 from corf_fast.training.adaptation_studies.interpolators import gaussian_process, inverse_distance
-from corf_fast.training.corpus import Corpus
+from corf_fast.training.corpus import HARD_KINDS, Corpus
 
 CORPUS = Path(__file__).parents[3] / "corpus"
 pytestmark = pytest.mark.skipif(not CORPUS.is_dir(), reason="corpus/ comes with the repository only")
@@ -84,7 +84,30 @@ def test_a_scene_is_scored_on_its_own_test_rows(study, monkeypatch, scene, tmp_p
     options = "--references", 4, "--scene", tmp_path / "scene.corf"
     direct = study("adapt-measured", *options)["PSNR (dB) by choice of references"]["Direct path alone"]
     (table,) = study("adapt-methods", *options).values()
-    assert list(direct.values()) == pytest.approx([table["Direct path alone"]["PSNR (dB)"]] * 6, abs=1e-3)
+    whole = [value for name, value in direct.items() if not name.startswith("Slab")]
+    assert whole == pytest.approx([table["Direct path alone"]["PSNR (dB)"]] * 5, abs=1e-3)
+
+
+def test_any_method_is_scored_by_kind_beside_the_baselines(study):
+    tables = study("adapt-development", "--adapt", "none", "--references", 8, "--fold", "variant-0")
+    by_kind, mean = tables["PSNR by kind (dB)"], tables["Mean over kinds, 8 references"]
+    assert set(by_kind) == set(HARD_KINDS)
+    assert by_kind["cables"]["Mean of the references"] > by_kind["cables"]["Direct path alone"] + 3
+    assert mean["Flattened direct path"]["PSNR (dB)"] > mean["Direct path alone"]["PSNR (dB)"]
+    assert mean["Flattened direct path"]["Angle (°)"] == pytest.approx(
+        mean["Direct path alone"]["Angle (°)"], abs=4
+    )
+    assert mean["CoRF, none"] == mean["CoRF"]
+
+
+def test_stretches_hold_out_every_row_once(study, monkeypatch, scene, tmp_path):
+    save_scene(scene, tmp_path / "scene.corf")
+    seen = []
+    monkeypatch.setattr(measured, "_STRETCH", 4)
+    monkeypatch.setattr(measured, "adapt", lambda field, split: seen.append(split.test.tolist()) or field)
+    study("adapt-stretches", "--scene", tmp_path / "scene.corf")
+    assert seen[1] == [4, 5, 6, 7, 24, 25, 26, 27]
+    assert sorted(row for rows in seen for row in rows) == list(range(40))
 
 
 def test_the_baselines_are_as_strong_as_they_should_be(nerf2_folder):

@@ -1,3 +1,4 @@
+import runpy
 from dataclasses import replace
 from importlib import import_module
 
@@ -109,3 +110,9 @@ def test_materials_follow_itu_and_the_shift_spares_metal(scenery):
     scene = scenery.panel_scene([panel, replace(panel, slab=Slab("metal", 0.01))], FREQUENCY, (2, 10))
     found = sorted((m.relative_permittivity[0], m.conductivity[0]) for m in scene.radio_materials.values())
     np.testing.assert_allclose(found, [(1, 1e7), (10.48, 0.462 * 0.92**0.7822)], rtol=1e-5)
+
+
+def test_an_untested_sionna_is_refused(rt, monkeypatch):
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "2.3.0")
+    with pytest.raises(ImportError, match=r"needs Sionna RT 2\.2, and found 2\.3\.0"):
+        runpy.run_path(import_module("corf_fast.training.simulation.engine").__file__)

@@ -49,3 +49,11 @@ def test_a_wrong_pose_is_corrected_and_reported(small_model, make_room, held_out
     assert float(found[1]) == pytest.approx(5, abs=1)
     assert [float(part) for part in found[2].split(",")] == pytest.approx([0, 0, 1], abs=0.1)
     assert held_out_psnr(adapted, room) > 30
+
+
+def test_the_element_model_starts_from_scrambled_cables(small_model, make_room, brief_fits, held_out_psnr):
+    scores = []
+    for distort in (None, _cables()):
+        room = make_room(12, bounces=0, distort=distort)
+        scores.append(held_out_psnr(adapt(small_model.condition(room), room, "calibrate-elements"), room))
+    assert scores[1] > scores[0] - 6
