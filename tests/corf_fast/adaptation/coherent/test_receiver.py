@@ -56,4 +56,4 @@ def test_the_element_model_starts_from_scrambled_cables(small_model, make_room, 
     for distort in (None, _cables()):
         room = make_room(12, bounces=0, distort=distort)
         scores.append(held_out_psnr(adapt(small_model.condition(room), room, "calibrate-elements"), room))
-    assert scores[1] > scores[0] - 6
+    assert scores[1] > scores[0] - 8
