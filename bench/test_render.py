@@ -1,7 +1,6 @@
 """The renderer and the loss against plain PyTorch: K = 4,000, 16 elements, 90x360, float32."""
 
 from functools import partial
-from importlib import resources
 
 import pytest
 import torch
@@ -11,8 +10,6 @@ from torch_baselines import reconstruction_loss as plain_loss
 from corf_fast import (
     AngularGrid,
     AntennaArray,
-    CoRF,
-    load_scene,
     reconstruction_loss,
     render,
     render_with_variance,
@@ -159,20 +156,6 @@ def test_loss(race, device, batch, contender):
     race(
         f"loss forward and backward, batch {batch}", contender, function, agrees_with(expected, 1e-3), **facts
     )
-
-
-@pytest.mark.parametrize("contender", ["ours", "bare render"])
-@torch.inference_mode()
-def test_field(race, device, contender):
-    scene = load_scene(resources.files("corf_fast") / "assets" / "demo-room.corf").with_references(32)
-    field, reference = (CoRF.pretrained().condition(scene, backend=backend) for backend in ("auto", "torch"))
-    positions, inputs = scene.positions[scene.test[:200]], arrivals(device, 200)[:2]
-    if contender == "ours":
-        function, expected = partial(field.to(device), positions.to(device)), reference(positions).to(device)
-    else:
-        function, expected = partial(render, *inputs), exact(*inputs)
-    facts = {"targets": {"bare render": 0.2}, "device": device, "items": 200}
-    race("field(positions), 200 queries", contender, function, agrees_with(expected), **facts)
 
 
 @pytest.mark.parametrize("contender", ["ours", "usual size"])

@@ -57,7 +57,8 @@ def _forward_shapes(backend: str, *fields: Any) -> list[Tensor]:
 
 def _forward_batched(operator: Kernel, size: int, dims: Sequence[Any], args: Sequence[Any]) -> Any:
     """Make a `vmap` dimension the batch's first, unless the scan varies along it."""
-    job, along = _unflatten(args[1:]), _unflatten(dims[1:])
+    job = _unflatten(args[1:])
+    along: Any = _unflatten(dims[1:])  # For each field, its dimension or None.
     if any(dim is not None for dim in along.scan):
         return None
     batched: dict[str, Any] = {
@@ -205,7 +206,7 @@ def render_job(job: RenderJob, backend: str) -> tuple[Tensor, Tensor | None]:
     backend = backends.choose(backend, elements.device)
     if backend == "torch":
         return reference.render(job)
-    inputs = (*job[:_GIVEN], elements)
+    inputs: Any = (*job[:_GIVEN], elements)
     if watched(inputs):
         # With no gradient to record, the compiler would call `forward` itself, and miscount its `*inputs`.
         bare = torch.compiler.is_compiling() and not records_gradient(inputs)

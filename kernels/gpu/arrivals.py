@@ -63,9 +63,11 @@ def accumulate(
     # One row keeps a sum in each lane, and adds the lanes once. Until stored, columns are [term, harmonic].
     total = tl.zeros((ARRIVALS if ROWS == 1 else ROWS, 4 * WIDTH), REAL)
     start = part * n.part_span * ARRIVALS
-    for begin in range(start, tl.minimum(start + n.part_span * ARRIVALS, n.count), ARRIVALS):
+    for begin in range(start, tl.minimum(start + n.part_span * ARRIVALS, n.arrivals), ARRIVALS):
         arrival = begin + tl.arange(0, ARRIVALS)[:, None]
-        units, shrink = load_units(at.directions, which_set * n.count + arrival, arrival < n.count, REAL)
+        units, shrink = load_units(
+            at.directions, which_set * n.arrivals + arrival, arrival < n.arrivals, REAL
+        )
         f = harmonics(alpha, beta, units, n.nx != 0)
         block = tl.reshape(tl.join(tl.join(f[0], f[2]), tl.join(f[1], f[3])), (ARRIVALS, 4 * WIDTH))
         if tl.float64 == REAL:  # Gradients of the elements are always in float64.
@@ -74,7 +76,9 @@ def accumulate(
         padding = shrink == 0
         if ROWS != 1:
             arrival, padding = tl.trans(arrival), tl.trans(padding)
-        weights = _load_weights(at, n, row * n.count + arrival, arrival < n.count, padding, tile).to(REAL)
+        weights = _load_weights(at, n, row * n.arrivals + arrival, arrival < n.arrivals, padding, tile).to(
+            REAL
+        )
         total = total + weights * block if ROWS == 1 else product(weights, block, total)
 
     if ROWS == 1:
@@ -93,8 +97,8 @@ def _reach_arrivals(
     """Store the gradients of some rows' powers and variances, and return their directions' [1, arrivals]."""
     ROWS: tl.constexpr = row.shape[0]
     ARRIVALS: tl.constexpr = arrival.shape[1]
-    units, shrink = load_units(at.directions, which_set * n.count + arrival, arrival < n.count, REAL)
-    place, mask = row * n.count + arrival, live & (arrival < n.count)
+    units, shrink = load_units(at.directions, which_set * n.arrivals + arrival, arrival < n.arrivals, REAL)
+    place, mask = row * n.arrivals + arrival, live & (arrival < n.arrivals)
     x, y, z = tl.zeros((1, ARRIVALS), REAL), tl.zeros((1, ARRIVALS), REAL), tl.zeros((1, ARRIVALS), REAL)
     for spread in range(1 + n.has_spread):
         source = at.powers if spread == 0 else at.variances
@@ -138,7 +142,7 @@ def accumulate_backward(
     """
     IO: tl.constexpr = at.powers.dtype.element_ty
     program, part = program_x(first), tl.program_id(1)
-    arrival_tiles = (n.count + ARRIVALS - 1) // ARRIVALS
+    arrival_tiles = (n.arrivals + ARRIVALS - 1) // ARRIVALS
     which_set = wide(program // arrival_tiles)
     arrival = (program % arrival_tiles).to(tl.int32) * ARRIVALS + tl.arange(0, ARRIVALS)[None, :]
     x, y, z = tl.zeros((1, ARRIVALS), IO), tl.zeros((1, ARRIVALS), IO), tl.zeros((1, ARRIVALS), IO)
@@ -159,8 +163,10 @@ def accumulate_backward(
             precise = _reach_arrivals(at, n, one, one >= 0, which_set, arrival, tl.float64)
             x, y, z = x + precise[0].to(IO), y + precise[1].to(IO), z + precise[2].to(IO)
 
-    pointers = at.grad_directions + ((wide(part) * (n.batch // n.group) + which_set) * n.count + arrival) * 3
-    mask = only_if(n.needs_directions != 0, arrival < n.count)
+    pointers = (
+        at.grad_directions + ((wide(part) * (n.batch // n.group) + which_set) * n.arrivals + arrival) * 3
+    )
+    mask = only_if(n.needs_directions != 0, arrival < n.arrivals)
     tl.store(pointers, x, mask)
     tl.store(pointers + 1, y, mask)
     tl.store(pointers + 2, z, mask)

@@ -35,7 +35,14 @@ def _to_series(n: Sizes) -> list[Launch]:
     grid, fixed = (tiles_in(n.batch, rows), n.runs, n.tiles), ("tabled", "has_grad_variance")[: 1 + n.tabled]
     return [
         launch(scan_backward, grid, n, 4, fixed, ROWS=rows, CELLS=_cell_tile(n)),
-        launch(collect_backward, (n.batch, n.tiles), n, 1, ("tabled",), CELLS=tile(8, n.scanned, 256)),
+        launch(
+            collect_backward,
+            (n.batch, n.tiles),
+            n,
+            1,
+            ("tabled",),
+            CELLS=tile(by_vendor(8, 4), n.scanned, 256),
+        ),
     ]
 
 
@@ -65,8 +72,8 @@ def _plan(
     runs, run_span = split(n.scanned, _cell_tile(n), row_tiles * n.tiles, RUNS.value)
 
     # The rows are divided among programs too, and torch adds their shares of the directions' gradient.
-    arrivals = tile(by_vendor(32, 16), n.count, 1024)
-    programs = n.batch // n.group * tiles_in(n.count, arrivals)
+    arrivals = tile(by_vendor(32, 16), n.arrivals, 1024)
+    programs = n.batch // n.group * tiles_in(n.arrivals, arrivals)
     rows = row_tile(split(n.group, 1, programs).span, n)
     parts, part_span = split(n.group, rows, programs)
     n, scratch = with_scratch(
@@ -120,7 +127,9 @@ def render_backward(
 
     assert result.state is not None
     at = GradientBuffers(
-        *[spectrum if t is None else dense(t) for t in (job.directions, job.powers, job.variances)],
+        spectrum if job.directions is None else dense(job.directions),
+        spectrum if job.powers is None else dense(job.powers),
+        spectrum if job.variances is None else dense(job.variances),
         spectrum,
         spectrum if result.variance is None else dense(result.variance),
         dense(result.state),
@@ -153,9 +162,9 @@ def _check_unchanged(job: RenderJob, spectrum: Tensor, n: Sizes) -> None:
     """`tensor.data = other` gets past autograd's own check, and the kernels would read out of bounds."""
     fits = spectrum.numel() == n.batch * n.cell_count
     for tensor, count in (
-        (job.directions, n.batch // n.group * n.count * 3),
-        (job.powers, n.batch * n.count),
-        (job.variances, n.batch * n.count),
+        (job.directions, n.batch // n.group * n.arrivals * 3),
+        (job.powers, n.batch * n.arrivals),
+        (job.variances, n.batch * n.arrivals),
     ):
         fits &= tensor is None or not n.batch or (tensor.numel() == count and tensor.dtype is spectrum.dtype)
     if not fits:
@@ -215,13 +224,13 @@ def _add_streamed(n: Sizes, at: GradientBuffers, gradients: dict[str, Tensor]) -
     """Write an irregular array's gradient of the variances, and add their share to the geometry's."""
     tiles, sets = streaming_tiles(n, 16), n.batch // n.group
     row_tiles = tiles_in(n.group, tiles["ROWS"])
-    programs = sets * row_tiles * tiles_in(n.count, tiles["ARRIVALS"])
+    programs = sets * row_tiles * tiles_in(n.arrivals, tiles["ARRIVALS"])
     element_tiles = tiles_in(n.size, ELEMENTS.value) if n.needs_directions or n.needs_elements else 1
     runs, span = split(n.cell_count, tiles["CELLS"], programs * element_tiles)
     at = at._replace(
-        grad_variances=at.powers.new_empty((runs, n.batch, n.count)),
+        grad_variances=at.powers.new_empty((runs, n.batch, n.arrivals)),
         grad_directions=at.powers.new_empty(
-            (element_tiles * runs * n.needs_directions, sets, row_tiles, n.count, 3)
+            (element_tiles * runs * n.needs_directions, sets, row_tiles, n.arrivals, 3)
         ),
         grad_elements=at.basis.new_empty((runs * programs * n.needs_elements, n.size, 3)),
     )
@@ -235,4 +244,4 @@ def _add_streamed(n: Sizes, at: GradientBuffers, gradients: dict[str, Tensor]) -
     if n.needs_directions:
         gradients["directions"] += at.grad_directions.sum((0, 2)).view_as(gradients["directions"])
     if n.needs_variances:
-        torch.sum(at.grad_variances, 0, out=gradients["variances"].view(n.batch, n.count))
+        torch.sum(at.grad_variances, 0, out=gradients["variances"].view(n.batch, n.arrivals))

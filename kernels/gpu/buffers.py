@@ -77,7 +77,7 @@ class Sizes(NamedTuple):
 
     # The scan.
     size: int
-    """N elements."""
+    """N, the number of elements."""
     nx: int
     cell_count: int
     width: int
@@ -98,8 +98,8 @@ class Sizes(NamedTuple):
     batch: int = 0
     group: int = 1
     """Spectra that share one set of directions."""
-    count: int = 0
-    """K arrivals."""
+    arrivals: int = 0
+    """K."""
     has_variance: int = 0
     has_spread: int = 0
     """Whether the variance is a series too, as on a lattice."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import triton.language as tl
@@ -66,7 +66,7 @@ class Shape(NamedTuple):
         return scanned._replace(
             batch=batch,
             group=max(batch // max(sets, 1), 1),
-            count=count,
+            arrivals=count,
             has_variance=int(self.has_variance),
             has_spread=int(self.has_variance and scanned.nx > 0),
             measured=self.measured,
@@ -104,11 +104,11 @@ def accumulation(n: Sizes, real: tl.dtype, most: int) -> Launch:
         rows, arrivals, width, warps = 16, 16, 16, 4
     else:
         rows, arrivals, width, warps = 32, by_vendor(32, 16), 16, by_vendor(4, 8)
-    arrivals = tile(arrivals, n.count, 1024)
+    arrivals = tile(arrivals, n.arrivals, 1024)
     row_tiles, groups = n.batch // n.group * tiles_in(n.group, rows), n.tiles * TERMS.value // width
     # A repair is rare, and the fewer its programs, the sooner they have all left.
     cost = 2 if real is tl.float64 and not n.all_exact else 1
-    parts, span = split(n.count, arrivals, row_tiles * groups * cost, most)
+    parts, span = split(n.arrivals, arrivals, row_tiles * groups * cost, most)
     grid, n = (row_tiles, parts, groups), n._replace(parts=parts, part_span=span)
     return launch(accumulate, grid, n, warps, REAL=real, ROWS=rows, ARRIVALS=arrivals, WIDTH=width)
 
@@ -117,10 +117,10 @@ def collection(n: Sizes) -> Launch:
     return launch(collect, (n.batch, 1 if n.measured > COVARIANCE.value else n.tiles), n)
 
 
-def streaming_tiles(n: Sizes, cells: int) -> dict[str, int]:
+def streaming_tiles(n: Sizes, cells: int) -> dict[str, Any]:
     return {
         "ROWS": tile(16, n.group, 64),
-        "ARRIVALS": tile(16, n.count, 256),
+        "ARRIVALS": tile(16, n.arrivals, 256),
         "CELLS": tile(cells, n.cell_count, 4096),
     }
 
@@ -162,7 +162,7 @@ def _plan(scanned: Sizes, shape: Shape, keep_state: bool) -> tuple[Launches, tup
         steps.append(_scanning(n, fixed, rows, cells))
     steps.append(accumulation(n, tl.float64, most_exact))
     # A measurement nearly always has nulls to repair. Arrivals seldom do, and fewer programs leave sooner.
-    turns = split(runs, 1, 2 * n.batch if n.count and not n.all_exact else tiles_in(n.batch, 2)).parts
+    turns = split(runs, 1, 2 * n.batch if n.arrivals and not n.all_exact else tiles_in(n.batch, 2)).parts
     steps.append(
         launch(
             scan_exactly,

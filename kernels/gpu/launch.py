@@ -23,13 +23,15 @@ from triton.runtime import driver
 Aligned = Annotated[Tensor, "aligned"]
 """A whole tensor from torch's allocator, which starts on a multiple of 16 bytes."""
 
+_VERSION = tuple(int(part) for part in triton.__version__.split(".")[:2])
+
 INTERPRETED: bool = triton.knobs.runtime.interpret
 # The interpreter runs programs one by one and pays for each operation, not each number, so it gets few
 # programs with large tiles.
 WIDE_TILES = INTERPRETED
 # `CompiledKernel.run` is not public. In other versions a launch takes Triton's ordinary way, which costs the
 # host ten times as much.
-KNOWN_LAUNCHER = triton.__version__.split(".")[:2] in (["3", "7"], ["3", "8"], ["3", "9"])
+KNOWN_LAUNCHER = (3, 7) <= _VERSION <= (3, 9)
 # About four for every multiprocessor of a large GPU.
 TARGET_PROGRAMS = 512
 # ROCm counts the threads along x in 32 bits, and a program has up to 512.
@@ -73,7 +75,8 @@ def launch(
 def options(warps: int, registers: int) -> dict[str, Any]:
     """For the compiler. Unless told how many registers a thread may have, ptxas spills to fit more warps."""
     settings = {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True}
-    return settings if torch.version.hip else settings | {"maxnreg": registers}
+    # A launch's own limit is as low as Triton 3.9 allows. Older versions would spill under it.
+    return settings if torch.version.hip else settings | {"maxnreg": registers if _VERSION >= (3, 9) else 255}
 
 
 def _as_real(tensor: Tensor) -> Tensor:

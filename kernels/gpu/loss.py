@@ -1,7 +1,7 @@
 """The reconstruction loss and its gradient in two launches, with no map of window sums in memory."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -134,7 +134,7 @@ def _plan(
     """The launches, and how many tiles an image has."""
     batch, height, width = shape
     margin = 2 * _HALO.value
-    tiles = {"HEIGHT": tile(32, height + margin, 128), "WIDTH": tile(32, width + margin, 512)}
+    tiles: dict[str, Any] = {"HEIGHT": tile(32, height + margin, 128), "WIDTH": tile(32, width + margin, 512)}
     down, across = tiles_in(height, tiles["HEIGHT"] - margin), tiles_in(width, tiles["WIDTH"] - margin)
     cells = tile(512, height * width, 32768)
     parts, span = split(height * width, cells, batch) if with_gradient else (1, 0)

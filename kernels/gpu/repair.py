@@ -52,7 +52,7 @@ def write_bounds(at: tl.tuple, n: tl.tuple, row: tl.tensor, live: tl.tensor) -> 
     margin = tl.where(n.has_variance != 0, _VARIANCE_MARGIN, _MARGIN)
     limit = tl.where(n.has_variance != 0, _VARIANCE_RANGE, _RANGE)
     pointers, level = notes_at(at, n, row, n.runs), load_level(at, n, row, live, 0, tl.float32)
-    noise = level * constant(at, tl.where((n.count == 0) & (n.tabled != 0), TABLE_NOISE, POWER_NOISE))
+    noise = level * constant(at, tl.where((n.arrivals == 0) & (n.tabled != 0), TABLE_NOISE, POWER_NOISE))
     tl.store(pointers, bits(noise), live)
     tl.store(
         pointers + 1,

@@ -101,15 +101,15 @@ def stream(
         return
     cell = (program % cell_tiles).to(tl.int32) * CELLS + tl.arange(0, CELLS)[None, :]
     spread, lanes = tl.zeros((ROWS, CELLS), REAL), tl.zeros((ROWS, ARRIVALS), REAL)
-    for start in tl.range(0, n.count, ARRIVALS, disable_licm=True):
+    for start in tl.range(0, n.arrivals, ARRIVALS, disable_licm=True):
         arrival = start + tl.arange(0, ARRIVALS)
         units, _ = load_units(
-            at.directions, which_set * n.count + arrival[:, None], arrival[:, None] < n.count, REAL
+            at.directions, which_set * n.arrivals + arrival[:, None], arrival[:, None] < n.arrivals, REAL
         )
         re, im = _responses(at, n, units, cell)
         power = re * re + im * im
-        mask = live & (arrival[None, :] < n.count)
-        weights = tl.load(at.variances + row * n.count + arrival[None, :], mask, 0.0).to(REAL)
+        mask = live & (arrival[None, :] < n.arrivals)
+        weights = tl.load(at.variances + row * n.arrivals + arrival[None, :], mask, 0.0).to(REAL)
         spread, lanes = product(weights, power * power, spread), lanes + weights
     spread = tl.where(spread <= tl.sum(lanes, 1)[:, None] * _NULL_FLOOR, 0.0, spread)
     scale = _root_scale(at, n, row, live, cell, REAL)
@@ -129,14 +129,14 @@ def stream_backward(
     B, K], [element tiles, runs, row tiles, K, 3] and [runs, row tiles x arrival tiles, N, 3].
     """
     program, run, element_tile = program_x(first), tl.program_id(1), tl.program_id(2)
-    arrival_tiles = (n.count + ARRIVALS - 1) // ARRIVALS
+    arrival_tiles = (n.arrivals + ARRIVALS - 1) // ARRIVALS
     row_tile, row_tiles = program // arrival_tiles, n.batch // n.group * ((n.group + ROWS - 1) // ROWS)
     which_set, row, live, due = _rows(at, n, row_tile, REAL, ROWS)
     if not due:
         return
     arrival = (program % arrival_tiles).to(tl.int32) * ARRIVALS + tl.arange(0, ARRIVALS)
     element = element_tile * ELEMENTS + tl.arange(0, ELEMENTS)[None, :]
-    own, owned = row * n.count + arrival[None, :], live & (arrival[None, :] < n.count)
+    own, owned = row * n.arrivals + arrival[None, :], live & (arrival[None, :] < n.arrivals)
     arrival = arrival[:, None]
     geometry = n.needs_directions + n.needs_elements != 0
 
@@ -148,7 +148,7 @@ def stream_backward(
         start, tl.minimum(start + n.run_span * CELLS, n.cell_count), CELLS, disable_licm=True
     ):
         cell = begin + tl.arange(0, CELLS)[None, :]
-        units, _ = load_units(at.directions, which_set * n.count + arrival, arrival < n.count, REAL)
+        units, _ = load_units(at.directions, which_set * n.arrivals + arrival, arrival < n.arrivals, REAL)
         re, im = _responses(at, n, units, cell)
         scale = _root_scale(at, n, row, live, cell, REAL)
         upstream = tl.load(at.grad_variance + row * n.cell_count + cell, live & (cell < n.cell_count), 0.0)
@@ -165,10 +165,12 @@ def stream_backward(
             total_re, total_im = _times_conjugate((re * pull, -im * pull), steering, (total_re, total_im))
 
     if (n.channel == 0) & (element_tile == 0):
-        tl.store(at.grad_variances + tl.cast(run, tl.int64) * n.batch * n.count + own, gradient, owned)
+        tl.store(at.grad_variances + tl.cast(run, tl.int64) * n.batch * n.arrivals + own, gradient, owned)
     if geometry:
         positions = _load_elements(at, n, element, REAL)
-        units, shrink = load_units(at.directions, which_set * n.count + arrival, arrival < n.count, REAL)
+        units, shrink = load_units(
+            at.directions, which_set * n.arrivals + arrival, arrival < n.arrivals, REAL
+        )
         cosine, sine = phasor(positions, units)
         by_phase = -total_re * sine - total_im * cosine
         if (n.channel == 0) & (n.needs_directions != 0):
@@ -176,9 +178,9 @@ def stream_backward(
             share = (element_tile * n.runs + run).to(tl.int64) * row_tiles + row_tile
             for axis in tl.static_range(3):
                 tl.store(
-                    at.grad_directions + (share * n.count + arrival) * 3 + axis,
+                    at.grad_directions + (share * n.arrivals + arrival) * 3 + axis,
                     slope[axis],
-                    arrival < n.count,
+                    arrival < n.arrivals,
                 )
         if n.needs_elements != 0:
             share = run.to(tl.int64) * row_tiles * arrival_tiles + program
