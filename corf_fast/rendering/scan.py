@@ -35,6 +35,7 @@ def prepare(
             return _build(array, grid, device, with_pattern)
         with torch.inference_mode(False):  # Or a later training step could not save these tensors.
             scan = _build(array, grid, device, with_pattern)._replace(tables=Tables())
+        _check_gain(scan.gain)
         forget = functools.partial(_forget, weakref.ref(array), key)
         kept = array._copies.setdefault(key, (scan, weakref.ref(grid, forget)))
     return kept[0]
@@ -107,6 +108,11 @@ def _gain(array: AntennaArray, cells: Tensor) -> Tensor | None:
         )
     if gain.requires_grad:
         raise ValueError("pattern receives no gradient; detach its result")
-    if not watched((gain,)) and not ((gain >= 0) & gain.isfinite()).all():
-        raise ValueError("pattern must give finite linear power gains of 0 or more (not dB)")
+    if gain.is_cpu:  # A GPU would stall the host in every call. There only a scan that is kept is checked.
+        _check_gain(gain)
     return gain
+
+
+def _check_gain(gain: Tensor | None) -> None:
+    if gain is not None and not watched((gain,)) and not ((gain >= 0) & gain.isfinite()).all():
+        raise ValueError("pattern must give finite linear power gains of 0 or more (not dB)")

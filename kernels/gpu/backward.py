@@ -33,6 +33,7 @@ def _to_series(n: Sizes) -> list[Launch]:
     """From the outputs' gradients to that of the series, in the first slot of each row."""
     rows = row_tile(n.batch, n)
     grid, fixed = (tiles_in(n.batch, rows), n.runs, n.tiles), ("tabled", "has_grad_variance")[: 1 + n.tabled]
+    rivals = tile(by_vendor(8 if n.tabled else 4, 4), n.scanned, 256)
     return [
         launch(scan_backward, grid, n, 4, fixed, ROWS=rows, CELLS=_cell_tile(n)),
         launch(
@@ -41,7 +42,7 @@ def _to_series(n: Sizes) -> list[Launch]:
             n,
             1,
             ("tabled",),
-            CELLS=tile(by_vendor(8, 4), n.scanned, 256),
+            CELLS=rivals,
         ),
     ]
 
