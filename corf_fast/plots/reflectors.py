@@ -62,7 +62,8 @@ def plot_room_map(field: Field, scene: Scene) -> Figure:
             axes.axline(foot, foot + np.array([-normal[1], normal[0]]), color="0.7", linewidth=0.8, zorder=0)
     points, gains = np.concatenate(shown), np.concatenate(strengths)
     visible = gains.argsort()[np.sort(gains) > 0.1]
-    dots = axes.scatter(*points[visible, :2].T, c=gains[visible], s=14, cmap="magma_r", vmin=0, vmax=1)
+    x, y, _ = points[visible].T
+    dots = axes.scatter(x, y, c=gains[visible], s=14, cmap="magma_r", vmin=0, vmax=1)
     figure.colorbar(dots, label="reflection, relative to the direct path")
     draw_receiver(axes, field.receiver, [0, 1])
     every = np.concatenate([points[visible], positions.numpy(), centre.numpy()[None]])

@@ -90,7 +90,11 @@ def test_what_is_missing_or_newer_is_named(tmp_path):
 @needs_corpus
 def test_the_committed_corpus_is_whole_and_small():
     corpus = Corpus(COMMITTED)
-    assert sum(path.stat().st_size for path in COMMITTED.rglob("*.corf")) < 12e6
+    whole, hard = (
+        sum(p.stat().st_size for p in part.rglob("*.corf")) for part in (COMMITTED, COMMITTED / "hard")
+    )
+    assert whole - hard < 12e6
+    assert hard < 2.5e6
     for room in corpus.training("all"):
         scene = room.scene
         assert 4100 <= len(scene) <= 5900

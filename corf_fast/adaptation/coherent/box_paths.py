@@ -57,9 +57,7 @@ class Paths:
             lead = lead - (reach - lead**2) / (2 * lengths[..., None])
         self.steering = phasor(aperture.wavenumber * lead)
 
-        self._look_up_bounces()
-        if aperture.horizontal:
-            self._te_share, self._tm_share = self._tm_share, self._te_share
+        self._look_up_bounces(aperture.horizontal)
         # A batch varies the geometry only.
         weights = np.insert(box.materials.reshape(-1, WALLS, COMPONENTS)[0], 0, 1, axis=1)
         curves = np.ones((2, WALLS + 1, COSINES), np.complex64)
@@ -70,16 +68,16 @@ class Paths:
         for bounce in range(images.bounces.shape[1]):
             self.gains *= self.reflections[..., bounce]
 
-    def _look_up_bounces(self) -> None:
-        """Each bounce's bin of incidence, and how much of a vertical field is TE and TM to its wall."""
+    def _look_up_bounces(self, horizontal: bool) -> None:
+        """Each bounce's bin of incidence, and how much of the field is TE and TM to its wall."""
         bounces = self._images.bounces
         along = np.abs(self._rays[..., np.arange(len(bounces))[:, None], bounces // 2 % 3])
         self._bins = (along * (COSINES - 0.01)).astype(np.intp)
         rise, across = self._rays[..., 2:] ** 2, along**2
         oblique = (rise * across / ((1 - rise) * (1 - across) + 1e-6)).clip(max=1)
         upright = bounces < UPRIGHT
-        self._te_share = (1 - oblique) * upright
-        self._tm_share = np.where(upright, -oblique, np.float32(1))
+        of_vertical = (1 - oblique) * upright, np.where(upright, -oblique, np.float32(1))
+        self._te_share, self._tm_share = of_vertical[::-1] if horizontal else of_vertical
 
     @property
     def channels(self) -> np.ndarray:

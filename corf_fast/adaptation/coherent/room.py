@@ -270,7 +270,7 @@ class Room:
             margins = found.evidence - needed[alive]
             if margins[best := int(margins.argmax())] <= 0:
                 break
-            self._add([candidates[alive[best]]], _FREE_PARTS)
+            self._add([candidates[int(alive[best])]], _FREE_PARTS)
             # Elsewhere it starts out all but absent.
             self._parts[-1], self._variances[-1] = 0.02 * self._parts[-1], 0.02 * self._variances[-1]
             self._means[-1, rows], self._variances[-1, rows] = found.means[best], found.variances[best]
