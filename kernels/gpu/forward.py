@@ -79,8 +79,11 @@ class Shape(NamedTuple):
 
 
 def row_tile(rows: int, n: Sizes) -> int:
-    """16 rows share each harmonic. Under 4 rows the padding costs more, and float64 takes one at a time."""
-    return tile(16, rows, 64) if rows >= 4 and not n.all_exact else 1
+    """16 rows share each harmonic. Under 4 rows the padding costs more, and float64 takes one at a time.
+
+    So do spectra too large for a tile's cells to be numbered in 32 bits.
+    """
+    return tile(16, rows, 64) if rows >= 4 and not n.all_exact and n.cell_count < 1 << 25 else 1
 
 
 def with_scratch(n: Sizes) -> tuple[Sizes, int]:
@@ -170,7 +173,7 @@ def _plan(scanned: Sizes, shape: Shape, keep_state: bool) -> tuple[Launches, tup
             n,
             4 if n.tabled else 8,
             fixed,
-            255 if n.has_spread or not n.tabled else 128,
+            255 if n.has_spread or not n.tabled else 168,
             CELLS=cells,
         )
     )

@@ -52,6 +52,8 @@ def scan(first: tl.tensor, at: tl.tuple, n: tl.tuple, ROWS: tl.constexpr, CELLS:
     if run == 0:
         write_bounds(at, n, row, live)
 
+    # Offsets from the tile's first row fit in 32 bits, which saves a register for each row.
+    spectrum, variance = at.spectrum + first_row * n.cell_count, at.variance + first_row * n.cell_count
     start = run * n.run_span * CELLS
     for begin in tl.range(start, tl.minimum(start + n.run_span * CELLS, n.scanned), CELLS, disable_licm=True):
         cell = begin + tl.arange(0, CELLS)[None, :]
@@ -62,15 +64,15 @@ def scan(first: tl.tensor, at: tl.tuple, n: tl.tuple, ROWS: tl.constexpr, CELLS:
         for image in tl.static_range(4):
             if image < n.images:
                 place, own = image_cell(n, cell, image)
-                gain, place = load_gain(at, n, place, tl.float32), row * n.cell_count + place
+                gain, place = load_gain(at, n, place, tl.float32), member * n.cell_count + place
                 amplitude = tl.sqrt(tl.abs(powers[image]) * gain)
-                tl.store(at.spectrum + place, amplitude, live & own)
+                tl.store(spectrum + place, amplitude, live & own)
                 low, negated_high = _lowered(low, bits(amplitude)), _lowered(negated_high, -bits(amplitude))
                 low_power = _lowered(low_power, bits(powers[image]))
                 if n.has_spread != 0:
                     inverse = tl.rsqrt(powers[image])  # Half the cost of dividing.
                     tl.store(
-                        at.variance + place, spreads[image] * inverse * (inverse * (0.25 * gain)), live & own
+                        variance + place, spreads[image] * inverse * (inverse * (0.25 * gain)), live & own
                     )
                     low_spread = _lowered(low_spread, bits(spreads[image]))
         four = low, low_spread, low_power, negated_high
