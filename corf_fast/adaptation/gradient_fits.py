@@ -19,6 +19,8 @@ _GEOMETRY_RATE = 0.02
 _ELEMENT_RATE = 5e-3
 _OFFSET_RATE = 5e-3
 _NETWORK_RATE = 1e-3
+# In nepers of power, doubling from 2 dB until the anchors are as good as gone.
+_ANCHOR_DROPS = (0.5, 1, 2, 4, 8)
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,18 @@ def fit_geometry(field: Field, task: Task, schedule: Schedule) -> Fitted:
             )
         )
     return max(fits, key=lambda fit: mean_psnr(_predictor(fit[0], task), task.measurements, task.fitting))
+
+
+def fit_anchor_level(field: Field, task: Task) -> Field:
+    """The field with all its anchors turned down as far as suits the measurements, if at all.
+
+    To the model, scrambled cables look like scattering, which is gone once they are calibrated.
+    """
+    level = torch.ones(len(field.directions), device=field.device)
+    lowered = [replace(field, power=PowerRefinement(-drop * level, ())) for drop in _ANCHOR_DROPS]
+    return max(
+        [field, *lowered], key=lambda one: mean_psnr(_predictor(one, task), task.measurements, task.fitting)
+    )
 
 
 def fit_elements(field: Field, task: Task, schedule: Schedule) -> Fitted:

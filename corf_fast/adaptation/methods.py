@@ -7,7 +7,14 @@ from torch.nn.functional import pad
 
 from corf_fast.adaptation.coherent.crossing import cable_phases
 from corf_fast.adaptation.descent import Schedule, Task
-from corf_fast.adaptation.gradient_fits import POWER_VARIANTS, Fitted, fit_elements, fit_geometry, fit_power
+from corf_fast.adaptation.gradient_fits import (
+    POWER_VARIANTS,
+    Fitted,
+    fit_anchor_level,
+    fit_elements,
+    fit_geometry,
+    fit_power,
+)
 from corf_fast.adaptation.measurements import Measurements, split_quarter
 from corf_fast.adaptation.selection import LEAST_REFERENCES, select
 from corf_fast.adaptation.unsuitable import Unsuitable
@@ -149,7 +156,7 @@ def _as_in_the_paper(field: Field, scene: Scene, method: str, progress: bool) ->
         if phases is not None:
             elements = pad(phases[:, None], (1, ELEMENT_PARAMETERS - 2))
             start = Calibration(field.array, torch.zeros(3), elements=elements)
-            field = replace(field, calibration=start.to(field.device))
+            field = fit_anchor_level(replace(field, calibration=start.to(field.device)), task)
     if method == "calibrate-elements":
         return _noted(method, fit_elements(field, task, _ELEMENTS), task)
     if method == "calibrate-power":
