@@ -17,7 +17,7 @@ from corf_fast.cli.output import counted, echo_scores
 @click.option("--json", "json_path", type=PATH, help="Also write the scores to this file.")
 @overwrite_option
 def command(scene_path: Path, choice: FieldChoice, json_path: Path | None, overwrite: bool) -> None:
-    """Score the model on SCENE's test measurements, beside the direct path alone and the nearest reference.
+    """Score the model on SCENE's test measurements, beside four predictors that need no model.
 
     SCENE is a folder in the NeRF² layout or a .corf file. Without a test split, a fixed fifth is held out.
     """

@@ -110,10 +110,12 @@ def best_field(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> Field:
 
 
 def mean_scores(scene: Scene, fields: dict[str, Field]) -> dict[str, dict[str, float]]:
-    """The mean scores on the test split: the fields', the direct path's and the nearest reference's."""
+    """The mean scores on the test split: the fields', and those of the predictors that need no model."""
     predictors: dict[str, Callable[[Tensor], Tensor]] = {
         **fields,
         "direct path alone": partial(baselines.direct_path, scene),
+        "flattened direct path": baselines.flattened_direct_path(scene),
+        "mean of the references": baselines.mean_of_references(scene),
         "nearest reference": partial(baselines.nearest_reference, scene),
     }
     return {name: score_predictor(predict, scene, scene.test).mean() for name, predict in predictors.items()}

@@ -103,6 +103,8 @@ def test_evaluate_adapts_by_default_and_a_saved_field_repeats_it(run_cli, lab_fo
         "CoRF, feed-forward",
         "CoRF, --adapt auto",
         "direct path alone",
+        "flattened direct path",
+        "mean of the references",
         "nearest reference",
     ]
     scene = load_scene(lab_folder)
