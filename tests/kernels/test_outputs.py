@@ -26,7 +26,7 @@ def test_a_dropped_output_is_used_again():
 
 def test_a_small_output_and_its_gradient_can_grow():
     powers = POWERS[0].clone().requires_grad_()
-    for _ in range(2):  # The second call takes the short way.
+    for _ in range(2):  # The second call finds its scan kept.
         spectrum = render(DIRECTIONS, powers)
         for tensor in (*torch.autograd.grad(spectrum.sum(), powers), spectrum.detach()):
             assert tensor.untyped_storage().resizable()

@@ -179,7 +179,7 @@ def test_forward_mode_raises_rather_than_dropping_the_tangent(arrivals):
 
 @pytest.mark.parametrize(("batch", "sets"), [((), ()), ((3,), ()), ((2, 3), (2, 3))])
 def test_a_repeated_plain_call_equals_the_first(arrivals, differentiate, batch, sets):
-    # Once the geometry is cached, contiguous float32 tensors take a shorter way to the same kernels.
+    # The second call finds the scan and its tables kept.
     function = partial(render_with_variance, array=AntennaArray.rectangular(3, 2), grid=SMALL)
     first, second = (differentiate(function, *arrivals(9, batch, sets)) for _ in range(2))
     assert_close(second, first, rtol=0, atol=0)
