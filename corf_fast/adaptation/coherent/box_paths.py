@@ -77,7 +77,8 @@ class Paths:
         oblique = (rise * across / ((1 - rise) * (1 - across) + 1e-6)).clip(max=1)
         upright = bounces < UPRIGHT
         of_vertical = (1 - oblique) * upright, np.where(upright, -oblique, np.float32(1))
-        self._te_share, self._tm_share = of_vertical[::-1] if horizontal else of_vertical
+        self._te_share: np.ndarray = of_vertical[int(horizontal)]
+        self._tm_share: np.ndarray = of_vertical[1 - horizontal]
 
     @property
     def channels(self) -> np.ndarray:
