@@ -7,9 +7,10 @@ only the package's own buffers are taken to be aligned. So a new shape or a slic
 the tests can build every binary that a GPU will run.
 """
 
+import copy
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import numpy as np
@@ -30,8 +31,8 @@ INTERPRETED: bool = triton.knobs.runtime.interpret
 # programs with large tiles.
 WIDE_TILES = INTERPRETED
 # `CompiledKernel.run` is not public. In other versions a launch takes Triton's ordinary way, which costs the
-# host ten times as much.
-KNOWN_LAUNCHER = (3, 7) <= _VERSION <= (3, 9)
+# host ten times as much. So does an instrumented kernel, for which Triton allocates memory in every launch.
+KNOWN_LAUNCHER = (3, 7) <= _VERSION <= (3, 9) and not triton.knobs.compilation.instrumentation_mode
 # About four for every multiprocessor of a large GPU.
 TARGET_PROGRAMS = 512
 # ROCm counts the threads along x in 32 bits, and a program has up to 512.
@@ -117,7 +118,7 @@ class Launches:
     def __init__(self, device: torch.device, steps: Sequence[Launch]) -> None:
         self.steps = [step for step in steps if 0 not in step.grid]
         self._on_gpu, self._index = device.type == "cuda", device.index or 0
-        self._ready: list[tuple[Any, ...]] | None = None
+        self._by_stream: dict[int, list[tuple[Any, ...]]] = {}
 
     def __call__(self, at: Any) -> None:
         if self._on_gpu and torch.cuda.current_device() != self._index:
@@ -126,19 +127,17 @@ class Launches:
         # Profilers listen through these hooks, which only the ordinary launch calls.
         if INTERPRETED or not KNOWN_LAUNCHER or _hooked():
             return self._launch_ordinarily(at)
-        if self._ready is None:
-            self._ready = self._prepare(at)
-        stream, addresses = driver.active.get_current_stream(self._index), tuple([t.data_ptr() for t in at])
-        for run, x, y, z, function, metadata, first, rest in self._ready:
-            run(x, y, z, stream, function, metadata, None, None, None, first, addresses, *rest)
+        stream, addresses = driver.active.get_current_stream(self._index), tuple(map(Tensor.data_ptr, at))
+        if (ready := self._by_stream.get(stream)) is None:
+            ready = self._by_stream[stream] = self._prepare(at, stream)
+        for send, first, rest in ready:
+            send((first, addresses, *rest))
 
-    def _prepare(self, at: Any) -> list[tuple[Any, ...]]:
+    def _prepare(self, at: Any, stream: int) -> list[tuple[Any, ...]]:
         ready = []
         for step in self.steps:
             binary, rest = compiled(step, at, self._index), (step.sizes, *[None] * len(step.constants))
-            run = binary.run  # This loads the binary, which gives it its `function`.
-            for first, grid in _cuts(step.grid):
-                ready.append((run, *grid, binary.function, binary.packed_metadata, first, rest))
+            ready += [(_sender(binary, grid, stream), first, rest) for first, grid in _cuts(step.grid)]
         return ready
 
     def _launch_ordinarily(self, at: Any) -> None:
@@ -150,6 +149,17 @@ class Launches:
                     step.kernel[grid](
                         first, at, step.sizes, **step.constants, **options(step.warps, step.registers)
                     )
+
+
+def _sender(binary: Any, grid: tuple[int, int, int], stream: int) -> Callable[[tuple[Any, ...]], None]:
+    """Triton's C launcher, with all but the kernel's own arguments filled in.
+
+    Its Python wrapper takes a quarter of a call's time. A copy of it runs once, to show what it passes on.
+    """
+    wrapper, passed = copy.copy(binary.run), list[Any]()  # `run` loads the binary, which sets `function`.
+    wrapper.launch = lambda *arguments: passed.extend(arguments)
+    wrapper(*grid, stream, binary.function, binary.packed_metadata, None, None, None)
+    return functools.partial(binary.run.launch, *passed[:-1])
 
 
 def _hooked() -> bool:

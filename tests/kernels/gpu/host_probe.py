@@ -6,6 +6,7 @@ import types
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.backends.nvidia import driver as nvidia
 
 from corf_fast import AngularGrid, AntennaArray, render
 from corf_fast.kernels import query_powers
@@ -15,10 +16,13 @@ loads, launches = [], []
 
 
 class NotingDriver:
-    stream = 7
+    """Stands in for Triton's C module, under its real Python launcher."""
+
+    stream, launcher_cls = 7, nvidia.CudaLauncher
 
     def __init__(self):
         self.utils = self
+        nvidia.PyKernelArg = types.SimpleNamespace
 
     def get_current_target(self):
         return GPUTarget("cuda", 80, 32)
@@ -39,13 +43,13 @@ class NotingDriver:
     def unload_module(self, module):
         pass
 
-    def launcher_cls(self, source, metadata):
-        def run(x, y, z, stream, function, _metadata, _details, enter, _exit, first, at, *rest):
-            launches.append(
-                types.SimpleNamespace(stream=stream, function=function, at=at, hooked=bool(enter))
-            )
+    def build_signature_metadata(self, signature):
+        return signature
 
-        return run
+    def launch(self, x, y, z, stream, function, _cooperative, _pdl, _metadata, _details, enter, *rest):
+        launches.append(
+            types.SimpleNamespace(stream=stream, function=function, at=rest[-1][1], hooked=bool(enter))
+        )
 
 
 def head(anchors=32, dtype=torch.float32, offset=0):
