@@ -24,9 +24,10 @@ def command(scene_path: Path, choice: FieldChoice, json_path: Path | None, overw
     if json_path is not None:
         atomic.check_new_file(json_path, overwrite=overwrite)
     from corf_fast.cli import fields
+    from corf_fast.cli.scenes import with_test_split
 
     scene = fields.open_scene(scene_path, choice, overwrite=overwrite)
-    scene = fields.limit_references(fields.with_test_split(scene), choice)
+    scene = fields.limit_references(with_test_split(scene), choice)
     means = fields.mean_scores(scene, fields.build_fields(scene, choice, overwrite=overwrite))
     counts = {"references": len(scene.reference), "queries": len(scene.test)}
     tests = counted(len(scene.test), "test spectrum", "test spectra")

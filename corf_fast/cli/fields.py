@@ -14,10 +14,10 @@ from corf_fast import atomic
 from corf_fast.adaptation import METHODS, adapt
 from corf_fast.adaptation.methods import receiver_mismatch
 from corf_fast.cli.options import FieldChoice
-from corf_fast.cli.output import counted, echo_notes
+from corf_fast.cli.output import counted
+from corf_fast.cli.scenes import read_scene
 from corf_fast.devices import choose_device
 from corf_fast.field import Calibration, Field
-from corf_fast.formats import load_scene
 from corf_fast.formats.positions import Positions
 from corf_fast.inspection.checks import placement_doubts
 from corf_fast.model import CoRF
@@ -41,21 +41,9 @@ def check_choice(choice: FieldChoice, *, overwrite: bool) -> None:
 def open_scene(path: Path, choice: FieldChoice, *, overwrite: bool) -> Scene:
     """Check the options, load the scene and print its notes."""
     check_choice(choice, overwrite=overwrite)
-    scene = load_scene(path)
-    echo_notes(scene)
+    scene = read_scene(path, choice.split)
     for doubt in placement_doubts(scene):
         warnings.warn(f"{doubt} Run `corf-fast inspect`.", stacklevel=1)
-    return scene
-
-
-def with_test_split(scene: Scene) -> Scene:
-    """The scene, with a fixed fifth of its references held out if it has no test measurements."""
-    if scene.positions is None:
-        raise ValueError(f"{scene.name} has no positions, so it cannot be tested")
-    if len(scene.test):
-        return scene
-    scene = scene.with_held_out(0.2)
-    click.echo(f"note: The scene has no test split; held out {counted(len(scene.test), 'random reference')}.")
     return scene
 
 

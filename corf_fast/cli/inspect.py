@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from corf_fast import atomic
-from corf_fast.cli.options import PATH, overwrite_option, scene_argument
+from corf_fast.cli.options import PATH, overwrite_option, scene_argument, split_option
 from corf_fast.cli.output import check_picture, echo_notes, is_signed, save_picture
 
 _SIGNATURE = "corf-fast inspect"
@@ -20,14 +20,17 @@ _SIGNATURE = "corf-fast inspect"
 )
 @click.option("--no-picture", is_flag=True, help="Only print.")
 @click.option("--json", "json_path", type=PATH, help="Also write the findings to this file.")
+@split_option
 @overwrite_option
-def command(scene_path: Path, out: Path, no_picture: bool, json_path: Path | None, overwrite: bool) -> None:
+def command(
+    scene_path: Path, out: Path, no_picture: bool, json_path: Path | None, split: str, overwrite: bool
+) -> None:
     """Check SCENE against physics, and draw its positions and some of its spectra.
 
     Reports how far the peaks lie from the direct paths, and searches for slips in the elements' order, the
     phase sign, the cables, the pose and the units. A remedy comes with options to append to `convert`.
     """
-    from corf_fast.formats import load_scene
+    from corf_fast.cli.scenes import read_scene
     from corf_fast.inspection.checks import inspect_scene, with_kept_channels
 
     if json_path is not None:
@@ -35,7 +38,7 @@ def command(scene_path: Path, out: Path, no_picture: bool, json_path: Path | Non
     redraw = overwrite or is_signed(out, _SIGNATURE)
     if not no_picture:
         check_picture(out, overwrite=redraw)
-    scene = load_scene(scene_path)
+    scene = read_scene(scene_path, split, quiet=True)
     inspection = inspect_scene(with_kept_channels(scene, scene_path))
     for topic, fact in inspection.facts:
         click.echo(f"{topic:16}{fact}")

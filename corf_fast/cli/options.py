@@ -17,6 +17,13 @@ overwrite_option = click.option("--overwrite", is_flag=True, help="Replace outpu
 device_option = click.option(
     "--device", default="auto", show_default=True, help="auto (a GPU if there is one), cpu, cuda or cuda:N."
 )
+split_option = click.option(
+    "--split",
+    type=click.Choice(["given", "stretches"]),
+    default="given",
+    show_default=True,
+    help="The scene's own split, or every fifth stretch of 100 consecutive rows as the test.",
+)
 bits_option = click.option(
     "--bits", type=click.Choice([8, 16]), default=8, show_default=True, help="Depth of a folder's pictures."
 )
@@ -57,7 +64,7 @@ def option_group(name: str, record: type, *options: Decorator) -> Decorator:
 
 @dataclass(frozen=True)
 class FieldChoice:
-    """Which model to run, on how many references, and how to adapt it."""
+    """Which model to run, on which references, and how to adapt it."""
 
     model: Path | None = None
     references: int | None = None
@@ -67,6 +74,7 @@ class FieldChoice:
     save_field: Path | None = None
     save_calibration: Path | None = None
     device: str = "auto"
+    split: str = "given"
 
     def __post_init__(self) -> None:
         given = [name for name in ("model", "references", "adapt", "calibration") if getattr(self, name)]
@@ -86,6 +94,7 @@ field_options = option_group(
     click.option(
         "--references", type=click.IntRange(min=1), metavar="M", help="Use the first M references only."
     ),
+    split_option,
     click.option("--model", type=PATH, help="A checkpoint in place of the shipped one."),
     click.option("--calibration", type=PATH, help="A saved calibration of this receiver."),
     click.option("--field", type=PATH, help="A saved adapted field, in place of conditioning and adapting."),

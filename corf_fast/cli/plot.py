@@ -79,9 +79,10 @@ def compare(
     """Draw measured against predicted, with error and uncertainty."""
     check_picture(out, overwrite=overwrite)
     from corf_fast.cli import fields
+    from corf_fast.cli.scenes import with_test_split
     from corf_fast.plots.rooms import plot_test_spectra
 
-    scene = fields.with_test_split(fields.open_scene(scene_path, choice, overwrite=overwrite))
+    scene = with_test_split(fields.open_scene(scene_path, choice, overwrite=overwrite))
     field = fields.best_field(scene, choice, overwrite=overwrite)
     save_picture(plot_test_spectra(field, scene, count, polar=polar), out, overwrite=overwrite)
 

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from corf_fast.cli.options import PATH, device_option
-from corf_fast.cli.output import echo_notes
+from corf_fast.cli.options import PATH, device_option, split_option
 
 if TYPE_CHECKING:
     from corf_fast.kernels import Backend
@@ -32,6 +31,7 @@ if TYPE_CHECKING:
     multiple=True,
     help="Select on this other room, not on the scenes' own validation rows. May be repeated.",
 )
+@split_option
 @device_option
 @click.option("--backend", type=click.Choice(["auto", "triton", "cpu", "torch"]), default="auto")
 @click.option("--profile", is_flag=True, help="Train nothing; print where a Stage II step spends its time.")
@@ -45,6 +45,7 @@ def command(
     per_scene: bool,
     start_from: str | None,
     validate_on: tuple[Path, ...],
+    split: str,
     device: str,
     backend: "Backend",
     profile: bool,
@@ -61,6 +62,8 @@ def command(
         raise click.UsageError("--fold needs --corpus")
     if hard and corpus is None:
         raise click.UsageError("--hard needs --corpus")
+    if split != "given" and not scene_paths:
+        raise click.UsageError("--split is for SCENEs; the corpus' rows are in random order")
     if out is None and not profile:
         raise click.UsageError("give --out, the folder for the run")
     if per_scene and validate_on:
@@ -68,6 +71,7 @@ def command(
             "--per-scene selects on each scene's own rows, so --validate-on cannot go with it"
         )
 
+    from corf_fast.cli.scenes import read_scene
     from corf_fast.model import CoRF
     from corf_fast.training.config import read_config
     from corf_fast.training.corpus import Corpus
@@ -79,11 +83,11 @@ def command(
     if start_from is not None:
         start = CoRF.pretrained() if start_from == "pretrained" else CoRF.load(start_from)
     settings = read_config(config, None if start is None else start.config)
-    scenes = [_open(path) for path in scene_paths]
+    scenes = [read_scene(path, split, quiet=not _leads()) for path in scene_paths]
     if corpus is not None:
         scenes += [room.scene for room in Corpus(corpus).training(fold or "all")]
         scenes += [room.scene for room in Corpus(corpus).hard("training")] if hard else []
-    validation = [_open(path) for path in validate_on]
+    validation = [read_scene(path, split, quiet=not _leads()) for path in validate_on]
     if out is None or profile:
         _echo_profile(profile_step(scenes[:1] if per_scene else scenes, settings, device, backend))
         return
@@ -105,15 +109,6 @@ def _leads() -> bool:
 def _echo(text: str) -> None:
     if _leads():
         click.echo(text)
-
-
-def _open(path: Path) -> "Scene":
-    from corf_fast.formats import load_scene
-
-    scene = load_scene(path)
-    if _leads():
-        echo_notes(scene)
-    return scene
 
 
 def _folder_each(scenes: list["Scene"], out: Path) -> dict[Path, list["Scene"]]:

@@ -25,6 +25,9 @@ from corf_fast.scene.spectra import (
 
 Rows = Sequence[int] | Tensor | np.ndarray
 SPLITS = ("reference", "validation", "test")
+STRETCH_WAYS = 5
+# About 0.8 m, or two and a half wavelengths, of the walk in NeRF²'s measurements.
+_STRETCH_ROWS = 100
 
 
 def _as_rows(rows: Rows, count: int, split: str) -> Tensor:
@@ -167,6 +170,29 @@ class Scene:
         held_out = min(max(round(fraction * count), 1), count - 1)
         test = torch.cat([self.test, shuffled[:held_out].sort().values])
         return replace(self, reference=shuffled[held_out:], test=test)
+
+    def with_stretches(self, way: int = 0) -> Self:
+        """The same rows split anew: every fifth stretch of 100 is the test, from stretch `way`, 0 to 4.
+
+        A random split of a walk leaves each test row its neighbours as references, and this does not. Under
+        500 rows, a stretch is a fifth of them. The references come in a fixed random order, so that the
+        first few are spread out.
+        """
+        if len(self) < STRETCH_WAYS:
+            raise ValueError(f"{self.name} has {len(self)} rows, too few for {STRETCH_WAYS} stretches")
+        if way not in range(STRETCH_WAYS):
+            raise ValueError(f"way must be 0 to {STRETCH_WAYS - 1}, not {way!r}")
+        rows, length = torch.arange(len(self)), min(_STRETCH_ROWS, len(self) // STRETCH_WAYS)
+        held_out = rows // length % STRETCH_WAYS == way
+        shuffled = torch.randperm(len(self), generator=torch.Generator().manual_seed(0))
+        note = f"Split anew: every fifth stretch of {length} rows is the test, and the rest are references."
+        return replace(
+            self,
+            reference=shuffled[~held_out[shuffled]],
+            validation=rows[:0],
+            test=rows[held_out],
+            notes=(*self.notes, note),
+        )
 
     def with_predictions(self, field: Callable[[Tensor], Tensor], positions: Any) -> Self:
         """The scene in which this receiver measures what `field` predicts at world positions [Q, 3].

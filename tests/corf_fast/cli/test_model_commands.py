@@ -140,3 +140,18 @@ def test_pictures_of_a_field(run_cli, lab_folder, picture):
     Path("beams.csv").write_text("0,0,1\n1,0,1\n-1,0,1\n")
     run_cli("plot", *picture.split(), "lab", "--adapt", "none", "--out", "picture.png")
     assert os.path.getsize("picture.png") > 10_000
+
+
+def test_stretches_are_the_same_split_in_every_command(run_cli, synthesize):
+    run_cli("export", "lab", "--split", "stretches", "--out", "walk")
+    assert load_scene("walk").test.tolist() == [0, 1, 2, 3, 20, 21, 22, 23]
+    for scene, split in (("lab", "stretches"), ("walk", "given")):
+        options = f"--split {split} --references 6 --adapt none"
+        run_cli("evaluate", scene, *options.split(), "--json", f"{scene}.json")
+        synthesize(f"{options} --out {scene}.npz", scene)
+    first, second = (json.loads(Path(name).read_text())["scores"] for name in ("lab.json", "walk.json"))
+    assert first["nearest reference"] == pytest.approx(second["nearest reference"])
+    np.testing.assert_allclose(np.load("lab.npz")["spectra"], np.load("walk.npz")["spectra"], atol=1e-5)
+    assert "every fifth stretch of 4 rows" in run_cli(
+        "inspect", "lab", "--split", "stretches", "--no-picture"
+    )

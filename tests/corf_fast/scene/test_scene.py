@@ -119,3 +119,16 @@ def test_a_pose_takes_numpy_and_lists(lab):
     expected = lab.receiver.to_array(lab.positions)
     assert torch.equal(lab.receiver.to_array(lab.positions.numpy()), expected)
     torch.testing.assert_close(lab.receiver.to_array(lab.positions[0].tolist()), expected[0])
+
+
+@pytest.mark.parametrize(("count", "second_way"), [(650, [*range(100, 200), *range(600, 650)]), (11, [2, 3])])
+def test_stretches_test_every_row_once_and_spread_the_references(lab, count, second_way):
+    scene = lab.subset(torch.arange(count) % 16)
+    ways = [scene.with_stretches(way) for way in range(5)]
+    assert ways[1].test.tolist() == second_way
+    assert sorted(row for way in ways for row in way.test.tolist()) == list(range(count))
+    for way in ways:
+        assert len(way.reference) + len(way.test) == count
+        assert way.reference[:8].max() - way.reference[:8].min() > count / 2
+    with pytest.raises(ValueError, match="4 rows, too few"):
+        lab[:4].with_stretches()
