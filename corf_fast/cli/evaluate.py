@@ -10,14 +10,29 @@ from corf_fast import atomic
 from corf_fast.cli.options import PATH, FieldChoice, field_options, overwrite_option, scene_argument
 from corf_fast.cli.output import counted, echo_scores
 
+_JSON_VERSION = 2
+
 
 @click.command("evaluate")
 @scene_argument
+@click.option(
+    "--predictions",
+    type=PATH,
+    multiple=True,
+    help="Score a .npz file or a folder of pictures of the test rows. May be repeated. "
+    "The model then runs only if an option asks for it, such as --adapt.",
+)
 @field_options
 @click.option("--json", "json_path", type=PATH, help="Also write the scores to this file.")
 @overwrite_option
-def command(scene_path: Path, choice: FieldChoice, json_path: Path | None, overwrite: bool) -> None:
-    """Score the model on SCENE's test measurements, beside four predictors that need no model.
+def command(
+    scene_path: Path,
+    predictions: tuple[Path, ...],
+    choice: FieldChoice,
+    json_path: Path | None,
+    overwrite: bool,
+) -> None:
+    """Score the model, or any predictions, on SCENE's test measurements, beside four yardsticks.
 
     SCENE is a folder in the NeRF² layout or a .corf file. Without a test split, a fixed fifth is held out.
     """
@@ -25,10 +40,17 @@ def command(scene_path: Path, choice: FieldChoice, json_path: Path | None, overw
         atomic.check_new_file(json_path, overwrite=overwrite)
     from corf_fast.cli import fields
     from corf_fast.cli.scenes import with_test_split
+    from corf_fast.formats.predicted_tests import open_predictions
+    from corf_fast.scoring.comparison import score_rows
 
     scene = fields.open_scene(scene_path, choice, overwrite=overwrite)
-    scene = fields.limit_references(with_test_split(scene), choice)
-    means = fields.mean_scores(scene, fields.build_fields(scene, choice, overwrite=overwrite))
+    scene, means = fields.limit_references(with_test_split(scene), choice), {}
+    for path in predictions:
+        with open_predictions(path, scene) as predict:
+            means[str(path)] = score_rows(predict, scene, scene.test).mean()
+    with_model = choice.names_a_field or not predictions
+    built = fields.build_fields(scene, choice, overwrite=overwrite) if with_model else {}
+    means |= fields.mean_scores(scene, built)
     counts = {"references": len(scene.reference), "queries": len(scene.test)}
     tests = counted(len(scene.test), "test spectrum", "test spectra")
     click.echo(f"\n{scene.name}: {tests} from {counted(len(scene.reference), 'reference')}")
@@ -38,5 +60,6 @@ def command(scene_path: Path, choice: FieldChoice, json_path: Path | None, overw
         scores = {
             name: {k: v if math.isfinite(v) else None for k, v in m.items()} for name, m in means.items()
         }
-        text = json.dumps({"format_version": 1, "scene": scene.name, **counts, "scores": scores}, indent=2)
+        record = {"format_version": _JSON_VERSION, "scene": scene.name, "split": choice.split, **counts}
+        text = json.dumps({**record, "scores": scores}, indent=2)
         atomic.write_bytes(json_path, f"{text}\n".encode(), overwrite=overwrite)

@@ -2,13 +2,10 @@
 
 import time
 import warnings
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 import click
 import torch
-from torch import Tensor
 
 from corf_fast import atomic
 from corf_fast.adaptation import METHODS, adapt
@@ -22,8 +19,7 @@ from corf_fast.formats.positions import Positions
 from corf_fast.inspection.checks import placement_doubts
 from corf_fast.model import CoRF
 from corf_fast.scene import Scene
-from corf_fast.scoring import baselines
-from corf_fast.scoring.metrics import score_predictor
+from corf_fast.scoring.comparison import YARDSTICKS, by_row, score_rows
 
 FEED_FORWARD = "CoRF, feed-forward"
 _FAR_RATIO = 10  # Over the room's reach. A position in centimetres lies about 100 times as far.
@@ -99,14 +95,8 @@ def best_field(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> Field:
 
 def mean_scores(scene: Scene, fields: dict[str, Field]) -> dict[str, dict[str, float]]:
     """The mean scores on the test split: the fields', and those of the predictors that need no model."""
-    predictors: dict[str, Callable[[Tensor], Tensor]] = {
-        **fields,
-        "direct path alone": partial(baselines.direct_path, scene),
-        "flattened direct path": baselines.flattened_direct_path(scene),
-        "mean of the references": baselines.mean_of_references(scene),
-        "nearest reference": partial(baselines.nearest_reference, scene),
-    }
-    return {name: score_predictor(predict, scene, scene.test).mean() for name, predict in predictors.items()}
+    predictors = {**fields, **{name.lower(): fit(scene) for name, fit in YARDSTICKS.items()}}
+    return {name: score_rows(by_row(p, scene), scene, scene.test).mean() for name, p in predictors.items()}
 
 
 def warn_if_far(table: Positions, scene: Scene) -> None:

@@ -81,6 +81,12 @@ class FieldChoice:
         if self.field and given:
             raise click.UsageError(f"--field is already fitted, so --{given[0]} cannot go with it")
 
+    @property
+    def names_a_field(self) -> bool:
+        """Whether any option was given that only makes sense for the model."""
+        saves = self.save_field or self.save_calibration
+        return bool(self.model or self.adapt or self.calibration or self.field or saves)
+
 
 field_options = option_group(
     "choice",

@@ -31,10 +31,10 @@ def echo_notes(scene: "Scene") -> None:
 def echo_scores(means: Mapping[str, Mapping[str, float]]) -> None:
     """Print a table of mean scores, a row for each predictor."""
     width = max(map(len, means))
-    click.echo(f"{'':{width}}  PSNR (dB)    SSIM    NMSE  angle (°)")
+    click.echo(f"{'':{width}}  PSNR (dB)    SSIM    NMSE  angle (°)  beam loss (dB)")
     for name, mean in means.items():
         figures = f"{mean['psnr']:9.2f}  {mean['ssim']:6.3f}  {mean['nmse']:6.3f}  {mean['angle']:9.1f}"
-        click.echo(f"{name:{width}}  {figures}")
+        click.echo(f"{name:{width}}  {figures}  {mean['beam_loss']:14.2f}")
 
 
 def check_scene_output(path: Path, *, overwrite: bool, file_suffix: str = SCENE_SUFFIX) -> None:

@@ -45,13 +45,23 @@ def codebook_cells(grid: AngularGrid, codebook: Any = None) -> Tensor:
     beams = beams / beams.norm(dim=1, keepdim=True)
     if not beams.isfinite().all():
         raise ValueError("the codebook holds a direction that is zero, NaN or infinite")
-    directions = grid.directions.reshape(-1, 3)
-    cells = torch.cat([(part @ directions.T).argmax(1) for part in beams.split(batch_size(grid))])
-    uncovered = (beams * directions[cells]).sum(1) < math.cos(math.radians(_MAX_GAP_DEG))
+    cells, uncovered = _nearest_cells(grid, beams)
     if uncovered.any():
         beam = int(uncovered.nonzero()[0])
         raise ValueError(f"beam {beam} points more than {_MAX_GAP_DEG:g}° outside the angular grid")
     return cells
+
+
+def covered_cells(grid: AngularGrid) -> Tensor:
+    """`codebook_cells` of those beams of the default codebook that the grid covers, which may be none."""
+    cells, uncovered = _nearest_cells(grid, default_codebook())
+    return cells[~uncovered]
+
+
+def _nearest_cells(grid: AngularGrid, beams: Tensor) -> tuple[Tensor, Tensor]:
+    directions = grid.directions.reshape(-1, 3)
+    cells = torch.cat([(part @ directions.T).argmax(1) for part in beams.split(batch_size(grid))])
+    return cells, (beams * directions[cells]).sum(1) < math.cos(math.radians(_MAX_GAP_DEG))
 
 
 def rank_spectra(spectra: Tensor, cells: Tensor) -> Tensor:

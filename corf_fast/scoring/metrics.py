@@ -136,7 +136,7 @@ class Scores:
         return cls(*(torch.cat([getattr(batch, f.name) for batch in batches]) for f in fields(cls)))
 
     def mean(self) -> dict[str, float]:
-        """The four averages, by name."""
+        """The averages, by name."""
         return {f.name: float(getattr(self, f.name).double().mean()) for f in fields(self)}
 
 

@@ -53,6 +53,11 @@ def list_pictures(folder: Path) -> Pictures:
     return Pictures(paths, pattern[0], [n for n in names if n.lower().endswith(".png") and n not in kept])
 
 
+def number_of(path: Path) -> int:
+    """The number in the name of a picture that `list_pictures` found."""
+    return int(_NUMBERED.findall(path.name)[0][1])
+
+
 def read_picture(path: Path, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """A grey picture as a min-max normalised float32 [H, W], which must have `shape` if that is given."""
     levels = read_levels(path, shape)

@@ -36,7 +36,7 @@ def test_demo(run_cli):
     output = run_cli("demo", "--adapt", "none")
     assert re.search(r"Synthesized \d+ held-out spectra .* cpu backend .* µs each", output)
     for row in ("CoRF, feed-forward", "direct path alone", "nearest reference"):
-        assert re.search(rf"^{row}( +[\d.]+){{4}}$", output, re.MULTILINE)
+        assert re.search(rf"^{row}( +[\d.]+){{5}}$", output, re.MULTILINE)
     with Image.open("corf-demo.png") as picture:
         assert picture.width > 1000
 
@@ -108,9 +108,8 @@ def test_evaluate_adapts_by_default_and_a_saved_field_repeats_it(run_cli, lab_fo
         "nearest reference",
     ]
     scene = load_scene(lab_folder)
-    assert first["CoRF, feed-forward"] == pytest.approx(
-        metrics.score_predictor(field, scene, scene.test).mean()
-    )
+    expected = metrics.score_predictor(field, scene, scene.test).mean()
+    assert {name: first["CoRF, feed-forward"][name] for name in expected} == pytest.approx(expected)
     assert second["CoRF, saved field"] == pytest.approx(first["CoRF, --adapt auto"], rel=1e-4)
 
     (lab_folder / "train_index.txt").write_text("1\n2\n")
