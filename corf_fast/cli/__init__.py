@@ -17,7 +17,7 @@ _COMMANDS = {
     "demo": "Predict the bundled room's held-out spectra and draw them.",
     "convert": "Make a scene from a lab's phases or I/Q samples.",
     "inspect": "Check a scene against physics.",
-    "evaluate": "Score the model on a scene's test measurements.",
+    "evaluate": "Score the model, or any predictions, on a scene's tests.",
     "synthesize": "Predict spectra at new positions.",
     "plot": "Draw a spectrum, a comparison or a beam map.",
     "export": "Write a scene as a folder in the NeRF² layout.",

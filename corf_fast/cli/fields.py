@@ -19,7 +19,7 @@ from corf_fast.formats.positions import Positions
 from corf_fast.inspection.checks import placement_doubts
 from corf_fast.model import CoRF
 from corf_fast.scene import Scene
-from corf_fast.scoring.comparison import YARDSTICKS, by_row, score_rows
+from corf_fast.scoring.comparison import YARDSTICKS, Predictor, by_row, score_rows
 
 FEED_FORWARD = "CoRF, feed-forward"
 _FAR_RATIO = 10  # Over the room's reach. A position in centimetres lies about 100 times as far.
@@ -95,7 +95,7 @@ def best_field(scene: Scene, choice: FieldChoice, *, overwrite: bool) -> Field:
 
 def mean_scores(scene: Scene, fields: dict[str, Field]) -> dict[str, dict[str, float]]:
     """The mean scores on the test split: the fields', and those of the predictors that need no model."""
-    predictors = {**fields, **{name.lower(): fit(scene) for name, fit in YARDSTICKS.items()}}
+    predictors: dict[str, Predictor] = {**fields, **{n.lower(): fit(scene) for n, fit in YARDSTICKS.items()}}
     return {name: score_rows(by_row(p, scene), scene, scene.test).mean() for name, p in predictors.items()}
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Protocol
 
 import torch
@@ -52,6 +53,7 @@ def codebook_cells(grid: AngularGrid, codebook: Any = None) -> Tensor:
     return cells
 
 
+@lru_cache(maxsize=8)
 def covered_cells(grid: AngularGrid) -> Tensor:
     """`codebook_cells` of those beams of the default codebook that the grid covers, which may be none."""
     cells, uncovered = _nearest_cells(grid, default_codebook())

@@ -6,58 +6,64 @@ from dataclasses import replace
 import torch
 
 from corf_fast.adaptation import Calibration, adapt
+from corf_fast.field import Field
+from corf_fast.scene import Scene
 from corf_fast.scene.spectra import ChannelSpectra
 from corf_fast.training.corpus import OTHER_ARRAYS
-from corf_fast.training.evaluation.accuracy import Means, averaged
-from corf_fast.training.evaluation.experiment import VARIANT_FOLDS, Case, Experiment
+from corf_fast.training.evaluation.experiment import VARIANT_FOLDS, Contest, Experiment
+from corf_fast.training.evaluation.figures import PSNR, averaged, sweep_tables
 from corf_fast.training.evaluation.report import Report, Table
-from corf_fast.training.evaluation.trial import DIRECT
+from corf_fast.training.evaluation.systems import MODEL, Model, System, corf
+from corf_fast.training.evaluation.trial import Trial
 
 _MEASUREMENTS = 64
 # The paper's largest error: the rotation in radians, and the logarithms of the two scalings.
 _ERROR = torch.tensor([math.radians(12), math.log(1.14), math.log(0.88)])
-_EXACT, _CALIBRATED = "Exact geometry", "Calibrated"
-_SITUATIONS = {
-    True: "PSNR (dB), spectra scanned with the true geometry",
-    False: "PSNR (dB), spectra scanned with the wrong one",
-}
+EXACT, CALIBRATED = f"{MODEL}, exact geometry", f"{MODEL}, calibrate-geometry"
+_SCANS = {True: "true scan", False: "wrong scan"}
 
 
-def _room(case: Case, error: torch.Tensor, scanned_truly: bool) -> dict[str, float]:
-    scene, count = case.trial.room.scene, len(case.trial.scene.reference)
+def _contest(model: Model, trial: Trial, error: torch.Tensor, scanned_truly: bool) -> Contest:
+    assert trial.room is not None
+    scene, count = trial.room.scene, len(trial.scene.reference)
     specified, spectra = Calibration(scene.array, error, scanned_truly=True).scan_array, scene.spectra
     if not scanned_truly and isinstance(spectra, ChannelSpectra):
         spectra = ChannelSpectra(spectra.channels, specified, scene.grid, spectra.phase_only)
-    scene = replace(scene, array=specified, spectra=spectra)
-    trial = replace(case.trial, scene=scene.with_references(count))
-    field = case.model.condition(trial.scene)
-    further = scene.with_references(scene.reference[count : count + _MEASUREMENTS])
-    exact = Calibration(specified, -error, scanned_truly, turned_first=True)
-    predictors = {
-        f"{DIRECT}, as specified": trial.yardsticks[DIRECT],
-        "As specified": trial.predictor(field),
-        _EXACT: trial.predictor(adapt(field, scene, "none", calibration=exact)),
-        _CALIBRATED: trial.predictor(adapt(field, further, "calibrate-geometry")),
-    }
-    return {name: trial.mean_psnr(predict) for name, predict in predictors.items()}
+    scene = replace(
+        scene, array=specified, spectra=spectra, reference=scene.reference[: count + _MEASUREMENTS]
+    )
+
+    def exact(scene: Scene) -> Field:
+        calibration = Calibration(specified, -error, scanned_truly, turned_first=True)
+        return adapt(
+            model.network.condition(scene.with_references(count)), scene, "none", calibration=calibration
+        )
+
+    plain = corf(model, None, count)
+    calibrated = corf(model, "calibrate-geometry", count, slice(count, None))
+    return Trial(scene, trial.rows), [plain, calibrated, System(EXACT, lambda: exact, plain.identity)]
 
 
 def arrays(experiment: Experiment) -> Report:
     """Variant 0's rooms with three other arrays. The error's sign alternates from room to room."""
     (run,) = experiment.runs(VARIANT_FOLDS[:1])
-    results: dict[bool, dict[str, list[Means]]] = {situation: {} for situation in _SITUATIONS}
+    means, worst = {}, {}
     for array in OTHER_ARRAYS:
-        for number, case in enumerate(experiment.cases(run, experiment.corpus.with_array(array))):
-            for situation, by_array in results.items():
-                by_array.setdefault(array, []).append(
-                    {array: _room(case, (-1) ** number * _ERROR, situation)}
-                )
-    tables = []
-    for situation, by_array in results.items():
-        rows = averaged(room for each in by_array.values() for room in each)
-        for array, each in by_array.items():
-            losses = [room[array][_EXACT] - room[array][_CALIBRATED] for room in each]
-            rows[array] |= {"Loss": sum(losses) / len(losses), "Loss, worst room": max(losses)}
-        tables.append(Table(_SITUATIONS[situation], rows, 2, "bars"))
-    note = f"Specified 12° and 12 to 14% wrong, and calibrated on {_MEASUREMENTS} further measurements."
+        trials = experiment.trials(run, experiment.corpus.with_array(array))
+        for scanned_truly, scan in _SCANS.items():
+            contests = {
+                number: _contest(experiment.model(run), trial, (-1) ** number * _ERROR, scanned_truly)
+                for number, trial in enumerate(trials)
+            }
+            rooms, column = experiment.compare(contests).values(), f"{array}, {scan}"
+            means[column] = averaged(rooms)
+            worst[column] = max(room[EXACT][PSNR] - room[CALIBRATED][PSNR] for room in rooms)
+    tables = [
+        *sweep_tables("array", means),
+        Table("PSNR short of the exact geometry (dB)", {"Worst room": worst}),
+    ]
+    note = (
+        f"Specified 12° and 12 to 14% wrong, and calibrated on {_MEASUREMENTS} further measurements. "
+        "The spectra were scanned with the true geometry, or with the wrong one."
+    )
     return Report([run], tables, [note])

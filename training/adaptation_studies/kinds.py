@@ -2,60 +2,52 @@
 
 from collections.abc import Sequence
 
-from corf_fast.adaptation import adapt
-from corf_fast.model import CoRF
-from corf_fast.progress import progress
-from corf_fast.training.adaptation_studies.comparison import (
-    DECIMALS,
-    Figures,
-    compare,
-    foresight,
-    mean_figures,
-    yardsticks,
-)
 from corf_fast.training.corpus import FOLDS, CorpusRoom
-from corf_fast.training.evaluation.accuracy import PSNR
-from corf_fast.training.evaluation.experiment import Experiment
+from corf_fast.training.evaluation.experiment import SHIPPED, Experiment
+from corf_fast.training.evaluation.figures import (
+    FORESIGHT,
+    PSNR,
+    Figures,
+    averaged,
+    by_name,
+    only,
+    score_table,
+    sweep_tables,
+)
 from corf_fast.training.evaluation.report import Report, Table
-from corf_fast.training.evaluation.trial import MODEL
+from corf_fast.training.evaluation.systems import MODEL
+from corf_fast.training.evaluation.trial import Trial
 
-SHIPPED = "the shipped one"
+AUTO = f"{MODEL}, auto"
+GAIN = "Gain over feed-forward"
+
+
+def by_room_table(name: str, rooms: dict[str, Figures]) -> Table:
+    """What the adapted field `name` obtained in each room and on average, and what it expected."""
+    rows = {
+        room: {PSNR: figures[name][PSNR], GAIN: figures[name][PSNR] - figures[MODEL][PSNR]}
+        | only(figures, FORESIGHT)[name]
+        for room, figures in rooms.items()
+    }
+    return Table(f"{name} by room", rows | averaged({"Mean": row} for row in rows.values()))
 
 
 def _by_kind(experiment: Experiment, rooms: Sequence[CorpusRoom]) -> Report:
     """With the shipped model, or with that of the first fold that was asked for."""
-    settings, method = experiment.settings, experiment.settings.adapt or "auto"
+    settings, methods = experiment.settings, experiment.settings.adapt or ("auto",)
     run = experiment.runs(list(FOLDS))[0] if settings.folds else SHIPPED
-    model = (CoRF.pretrained() if run == SHIPPED else experiment.models.get(run)).to(experiment.device)
-    adapted_name, kinds, by_room, reports = f"{MODEL}, {method}", dict[str, list[Figures]](), {}, {}
-    for room in progress(rooms, "rooms"):
-        scene = room.scene.with_references(min(settings.references, len(room.scene.reference)))
-        field, rows = model.condition(scene), scene.test[: settings.queries]
-        adapted = adapt(field, scene, method)
-        figures = compare({**yardsticks(scene, field), adapted_name: adapted}, scene, rows)
-        kinds.setdefault(room.category, []).append(figures)
-        obtained, reports[scene.name] = figures[adapted_name][PSNR], str(adapted.report)
-        by_room[scene.name] = {
-            "Obtained": obtained,
-            "Gain over feed-forward": obtained - figures[MODEL][PSNR],
-            **foresight(adapted, scene.positions_of(rows), obtained),
-        }
-    means = {kind: mean_figures(results) for kind, results in kinds.items()}
-    by_room |= mean_figures({"Mean": row} for row in by_room.values())
+    contests = {}
+    for room in rooms:
+        scene = room.scene.with_references(room.scene.reference[: settings.references])
+        contests[scene.name] = experiment.contest(run, Trial(scene, scene.test[: settings.queries]), methods)
+    results = experiment.compare(contests)
+    kinds = by_name({room.category: results[room.scene.name]} for room in rooms)
     tables = [
-        Table(
-            f"Mean over kinds, {settings.references:,} references",
-            mean_figures(means.values()),
-            DECIMALS,
-            "bars",
-        ),
-        Table(
-            "PSNR by kind (dB)",
-            {kind: {name: row[PSNR] for name, row in figures.items()} for kind, figures in means.items()},
-        ),
-        Table(f"{adapted_name} by room (dB)", by_room),
+        score_table("Mean over rooms", results.values()),
+        *sweep_tables("kind", {kind: averaged(each) for kind, each in kinds.items()}),
+        *(by_room_table(f"{MODEL}, {method}", results) for method in methods),
     ]
-    return Report([run], tables, details={"reports": reports})
+    return Report([run], tables)
 
 
 def hard(experiment: Experiment) -> Report:

@@ -1,21 +1,21 @@
 """Beam management: what is lost by probing only the beams that a prediction ranks highest."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from corf_fast.scoring import beams
-from corf_fast.training.evaluation.accuracy import Means
+from corf_fast.scoring.comparison import RowPredictor
 from corf_fast.training.evaluation.experiment import HELD_OUT_FOLDS, Case, Experiment
+from corf_fast.training.evaluation.figures import Figures, averaged, by_name
 from corf_fast.training.evaluation.report import Report, Table
-from corf_fast.training.evaluation.trial import MODEL, Predictor, Trial, by_name
+from corf_fast.training.evaluation.systems import MODEL
+from corf_fast.training.evaluation.trial import Trial
 
 PROBES = (1, 2, 4, 8, 16)
 AWARE = f"{MODEL}, probes by reliability"
 
 
-def _losses(trial: Trial, predict: Predictor, rows: Tensor) -> Tensor:
+def _losses(trial: Trial, predict: RowPredictor, rows: Tensor) -> Tensor:
     """The beam loss in dB [r, B] for every number of probes."""
     cells = beams.codebook_cells(trial.scene.grid)
 
@@ -30,7 +30,7 @@ def _uncertainty(case: Case, rows: Tensor) -> Tensor:
     return case.field.uncertainty(case.trial.scene.positions_of(rows)).cpu()
 
 
-def _fold(cases: Sequence[Case]) -> tuple[Means, dict[str, float], dict[int, tuple[int, ...]]]:
+def _fold(*cases: Case) -> tuple[Figures, dict[str, float], dict[int, tuple[int, ...]]]:
     """Losses by probes, how often the first beam is the best, and budgets chosen on validation rows."""
     tested, validated = [], []
     for case in cases:
@@ -60,11 +60,10 @@ def _fold(cases: Sequence[Case]) -> tuple[Means, dict[str, float], dict[int, tup
 def beam_search(experiment: Experiment) -> Report:
     """Beam loss with a 64-beam codebook, for fixed and for reliability-aware numbers of probes."""
     runs = experiment.runs(HELD_OUT_FOLDS)
-    losses, hits, budgets = zip(*(_fold(list(experiment.cases(run))) for run in runs), strict=True)
-    tables = [
-        Table(f"Beam loss (dB) by mean number of probes: {run}", rows, 3, "lines")
-        for run, rows in zip(runs, losses, strict=True)
-    ]
+    losses, hits, budgets = zip(
+        *experiment.each("beams", _fold, list(map(experiment.cases, runs))), strict=True
+    )
+    tables = [Table("Beam loss (dB) by mean number of probes", averaged(losses), 3, "lines")]
     rates = {name: dict(zip(runs, row, strict=True)) for name, row in by_name(hits).items()}
     tables.append(Table("Queries whose first beam is the best (%)", rates, 1))
     note = "The probes for each quintile of uncertainty are chosen on the rooms' validation rows."

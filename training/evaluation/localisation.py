@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d, cosine_similarity
 
+from corf_fast.scoring.comparison import RowPredictor
 from corf_fast.scoring.metrics import angle_between, peak_directions
-from corf_fast.training.evaluation.accuracy import Means, averaged
 from corf_fast.training.evaluation.experiment import HELD_OUT_FOLDS, Case, Experiment
+from corf_fast.training.evaluation.figures import Figures, averaged
 from corf_fast.training.evaluation.report import Report, Table
-from corf_fast.training.evaluation.trial import MODEL, Predictor
+from corf_fast.training.evaluation.systems import MODEL
 
 PEAK = "No network: the spectrum's peak"
 REFERENCES_ONLY = "References alone"
@@ -50,14 +51,14 @@ def _summary(found: Tensor, truth: Tensor) -> dict[str, float]:
     return {MEAN_ERROR: float(errors.mean()), MEDIAN_ERROR: float(errors.median()), CLOSE: close}
 
 
-def _room(case: Case) -> Means:
+def _room(case: Case) -> Figures:
     trial, scene = case.trial, case.trial.scene
     if len(trial.rows) < 2:
         raise ValueError("the localisation study needs at least 2 queries a room")
     taught, scored = trial.rows.tensor_split(2)
     measured = scene.spectra.__getitem__
 
-    def images(source: Predictor, rows: Tensor) -> Tensor:
+    def images(source: RowPredictor, rows: Tensor) -> Tensor:
         return torch.cat(
             trial.compare(source, lambda spectra, _: adaptive_avg_pool2d(spectra[:, None], _IMAGE), rows)
         )
@@ -89,10 +90,7 @@ def _room(case: Case) -> Means:
 def localisation(experiment: Experiment) -> Report:
     """The direction error of a localiser, by the source of its training spectra."""
     runs = experiment.runs(HELD_OUT_FOLDS)
-    folds = {run: averaged(map(_room, experiment.cases(run))) for run in runs}
-    tables = [
-        Table(f"Localisation by source of training spectra: {run}", rows, 1, "bars")
-        for run, rows in folds.items()
-    ]
+    rooms = experiment.each("localisation", _room, [[case] for run in runs for case in experiment.cases(run)])
+    tables = [Table("Localisation by source of training spectra", averaged(rooms), 1, "bars")]
     note = "A small CNN stands in for ResNet-50. Each room has its own, which also trains on the references."
     return Report(runs, tables, [note])

@@ -4,10 +4,13 @@ A run is a fold ("variant-0"), one room for the per-scene protocol ("office-3"),
 `CHANGES` ("variant-0.no-query").
 """
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
+
+from filelock import FileLock
 
 from corf_fast.model import CoRF
 from corf_fast.training.config import TrainingConfig
@@ -76,4 +79,6 @@ class Trainings:
         rooms = [self.corpus.room(fold)] if fold in ROOMS else self.corpus.training(fold)
         config = self.config.updated({"model": CHANGES.get(change, {})})
         self.folder.mkdir(parents=True, exist_ok=True)
-        return train([room.scene for room in rooms], config, self.folder / run, device=self.device)
+        # Those of one `torchrun` train together. A process that was started apart waits for the result.
+        with FileLock(self.folder / f".{run}.{os.environ.get('RANK', 0)}.lock"):
+            return train([room.scene for room in rooms], config, self.folder / run, device=self.device)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,8 +10,19 @@ from typing import Any, Literal
 
 from corf_fast import atomic
 
-VERSION = 1
+VERSION = 2
 SUFFIXES = (".json", ".md", ".png")
+_STORED_DIGITS = 5
+
+
+def markdown_table(rows: Mapping[str, Mapping[str, str]], corner: str = "") -> str:
+    """Cells by row and column, aligned. A row may lack columns."""
+    columns = list(dict.fromkeys(column for row in rows.values() for column in row))
+    lines = [[corner, *columns], *([name, *(row.get(c, "") for c in columns)] for name, row in rows.items())]
+    first, *widths = (max(3, *map(len, column)) for column in zip(*lines, strict=True))
+    lines.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in widths)])
+    padded = ([name.ljust(first), *map(str.rjust, cells, widths)] for name, *cells in lines)
+    return "".join(f"| {' | '.join(line)} |\n" for line in padded)
 
 
 @dataclass(frozen=True)
@@ -38,14 +50,8 @@ class Table:
         return f"{self.rows[row][column]:z.{decimals}f}"
 
     def markdown(self) -> str:
-        lines = [
-            ["", *self.columns],
-            *([row, *(self.cell(row, c) for c in self.columns)] for row in self.rows),
-        ]
-        first, *widths = (max(3, *map(len, column)) for column in zip(*lines, strict=True))
-        lines.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in widths)])
-        padded = ([name.ljust(first), *map(str.rjust, cells, widths)] for name, *cells in lines)
-        return f"**{self.title}**\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in padded)
+        cells = {row: {column: self.cell(row, column) for column in self.columns} for row in self.rows}
+        return f"**{self.title}**\n\n{markdown_table(cells)}"
 
 
 @dataclass(frozen=True)
@@ -61,28 +67,36 @@ class Report:
         notes = " ".join([f"Models: {', '.join(self.runs)}.", *self.notes])
         return "\n".join([*(table.markdown() for table in self.tables), f"{notes}\n"])
 
-    def write(self, stem: Path, settings: Mapping[str, Any], *, overwrite: bool = False) -> None:
-        """Write `stem` with each of `SUFFIXES`."""
+    def write(self, stem: Path, header: Mapping[str, Any], *, overwrite: bool = False) -> None:
+        """Write `stem` with each of `SUFFIXES`. The JSON begins with `header`, which says how it was made."""
         from corf_fast.training.evaluation.charts import draw_tables
 
         record = {
             "format_version": VERSION,
-            "study": stem.name,
-            "settings": settings,
+            **header,
             "models": self.runs,
             "tables": {table.title: table.rows for table in self.tables},
             "notes": self.notes,
             **self.details,
         }
-        data, text, picture = map(stem.with_suffix, SUFFIXES)
-        atomic.write_bytes(data, f"{json.dumps(_finite(record), indent=1)}\n".encode(), overwrite=overwrite)
+        data, text, picture = (stem.with_name(stem.name + suffix) for suffix in SUFFIXES)
+        atomic.write_bytes(data, _json(record).encode(), overwrite=overwrite)
         atomic.write_bytes(text, self.markdown().encode(), overwrite=overwrite)
         with atomic.new_file(picture, overwrite=overwrite) as staged:
             draw_tables(self.tables).savefig(staged, dpi=90)
 
 
-def _finite(value: Any) -> Any:
-    """The same, with None for NaN and infinity, which JSON lacks."""
+def _json(record: Mapping[str, Any]) -> str:
+    """With a line for each row of a table, so that a change shows in a diff."""
+    text = json.dumps(_rounded(record), indent=1, ensure_ascii=False)
+    innermost = r"\{\n[^{}]*\}|\[\n[^][{}]*\]"
+    return re.sub(innermost, lambda found: re.sub(r"\n *", " ", found[0]), text) + "\n"
+
+
+def _rounded(value: Any) -> Any:
+    """The same in a few digits, with None for NaN and infinity, which JSON lacks."""
     if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return {key: _rounded(item) for key, item in value.items()}
+    if isinstance(value, float):
+        return float(f"{value:.{_STORED_DIGITS}g}") if math.isfinite(value) else None
+    return value

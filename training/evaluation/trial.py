@@ -1,77 +1,79 @@
-"""One room under test: its references, its queries, and the predictors that every table shows."""
+"""One room under test: its references and its queries."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from corf_fast.scene import Scene
-from corf_fast.scene.spectra import batch_size
-from corf_fast.scoring.baselines import direct_path, nearest_reference
-from corf_fast.scoring.metrics import Scores, psnr, score
+from corf_fast.scene.spectra import ChannelSpectra, batch_size
+from corf_fast.scoring.comparison import YARDSTICKS, Predictor, RowPredictor, by_row, score_rows
 from corf_fast.training.corpus import CorpusRoom
+from corf_fast.training.evaluation.cells import digest
+from corf_fast.training.evaluation.figures import SCORES
 
-DIRECT = "Direct path alone"
-NEAREST = "Nearest reference"
 INCOHERENT = "Incoherent oracle"
 COHERENT = "Coherent oracle"
-MODEL = "CoRF"
-
-# Rows of a scene [r] -> spectra [r, H, W].
-Predictor = Callable[[Tensor], Tensor]
+_SAMPLED_PICTURES = 8
 _Value = TypeVar("_Value")
+
+
+def scene_digest(scene: Scene) -> str:
+    """Tells scenes apart by their split, geometry and measurements."""
+    if isinstance(spectra := scene.spectra, ChannelSpectra):  # Rendering would round by the processor.
+        measured = spectra.channels, spectra.phase_only
+    else:
+        measured = spectra[:: max(1, len(scene) // _SAMPLED_PICTURES)], False
+    pose, array, grid = scene.receiver, scene.array, scene.grid
+    geometry = pose.position, pose.rotation, array.positions, grid.elevation_deg, grid.azimuth_deg
+    numbers = (values.float() for values in (scene.positions_of(range(len(scene))), *geometry))
+    return digest(scene.reference, scene.validation, array.frequency, *measured, *numbers)
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """`scene` is the room with only the references that predictors may see; `rows` [Q] are the queries."""
+    """`scene` has only the references that systems may see, and `rows` [Q] are the queries.
 
-    room: CorpusRoom
+    `room` is where the scene comes from, if it is one of the corpus' with oracles.
+    """
+
     scene: Scene
     rows: Tensor
+    room: CorpusRoom | None = None
 
-    def predictor(self, field: Callable[[Tensor], Tensor]) -> Predictor:
+    @cached_property
+    def identity(self) -> str:
+        return digest(scene_digest(self.scene), self.rows)
+
+    def predictor(self, predict: Predictor) -> RowPredictor:
         """A function of world positions, as a function of this room's rows."""
-        return lambda rows: field(self.scene.positions_of(rows)).cpu()
+        return by_row(predict, self.scene)
 
     @cached_property
-    def yardsticks(self) -> dict[str, Predictor]:
-        """The two baselines, and the two oracles, which know test rows only."""
+    def oracles(self) -> dict[str, RowPredictor]:
+        """The room's two, which know test rows only."""
+        if self.room is None:
+            return {}
         oracles = self.room.oracles()
-        return {
-            DIRECT: self.predictor(lambda positions: direct_path(self.scene, positions)),
-            NEAREST: self.predictor(lambda positions: nearest_reference(self.scene, positions)),
-            INCOHERENT: oracles.incoherent,
-            COHERENT: oracles.coherent,
-        }
+        return {INCOHERENT: oracles.incoherent, COHERENT: oracles.coherent}
 
     @cached_property
-    def yardstick_scores(self) -> dict[str, Scores]:
-        return {name: self.scores(predict) for name, predict in self.yardsticks.items()}
+    def yardsticks(self) -> dict[str, RowPredictor]:
+        """What needs no model, and then the oracles."""
+        return {name: self.predictor(fit(self.scene)) for name, fit in YARDSTICKS.items()} | self.oracles
+
+    def means(self, predict: RowPredictor, rows: Tensor | None = None) -> dict[str, float]:
+        """The five mean scores on the queries, or on other `rows`, by their titles."""
+        scores = score_rows(predict, self.scene, self.rows if rows is None else rows)
+        return {SCORES[name]: value for name, value in scores.mean().items()}
 
     @torch.no_grad()
     def compare(
-        self, predict: Predictor, measure: Callable[[Tensor, Tensor], _Value], rows: Tensor | None = None
+        self, predict: RowPredictor, measure: Callable[[Tensor, Tensor], _Value], rows: Tensor | None = None
     ) -> list[_Value]:
         """`measure(predicted, measured)` for each batch of the queries, or of other `rows`."""
         batches = (self.rows if rows is None else rows).split(batch_size(self.scene.grid))
         return [measure(predict(batch), self.scene.spectra[batch]) for batch in batches]
-
-    def scores(self, predict: Predictor) -> Scores:
-        return Scores.concatenate(self.compare(predict, partial(score, grid=self.scene.grid)))
-
-    def mean_psnr(self, predict: Predictor, rows: Tensor | None = None) -> float:
-        """Many times cheaper than `scores`, whose time goes to SSIM."""
-        return float(torch.cat(self.compare(predict, psnr, rows)).mean())
-
-
-def by_name(results: Iterable[Mapping[str, _Value]]) -> dict[str, list[_Value]]:
-    """Gather the rooms' results under each predictor's name."""
-    gathered: dict[str, list[_Value]] = {}
-    for result in results:
-        for name, value in result.items():
-            gathered.setdefault(name, []).append(value)
-    return gathered

@@ -13,9 +13,10 @@ from corf_fast.formats import save_scene
 from corf_fast.model import CoRF, ModelConfig
 from corf_fast.scene.spectra import ChannelSpectra
 from corf_fast.scoring.metrics import psnr
-from corf_fast.training.adaptation_studies import arrays, measured, rooms
+from corf_fast.training.adaptation_studies import arrays, rooms
 from corf_fast.training.adaptation_studies.interpolators import gaussian_process, inverse_distance
 from corf_fast.training.corpus import HARD_KINDS, Corpus
+from corf_fast.training.evaluation import systems
 
 CORPUS = Path(__file__).parents[3] / "corpus"
 pytestmark = pytest.mark.skipif(not CORPUS.is_dir(), reason="corpus/ comes with the repository only")
@@ -33,7 +34,6 @@ def study(tmp_path, monkeypatch):
     """Run a study on one room of each kind, with a small untrained model, and return its tables."""
     one = {
         "unfamiliar": ("brick-0", "unfamiliar"),
-        "held_out": ("office-0",),
         "with_array": ("bedroom-0", "arrays/3x3"),
     }
     for method, room in one.items():
@@ -50,37 +50,41 @@ def study(tmp_path, monkeypatch):
     return run
 
 
-def _adapt_by(monkeypatch, module, method):
-    monkeypatch.setattr(module, "adapt", lambda field, scene, *_: adapt(field, scene, method))
+def _adapt_by(monkeypatch, method):
+    monkeypatch.setattr(systems, "adapt", lambda field, scene, *_: adapt(field, scene, method))
 
 
 def test_rooms_are_shown_beside_the_direct_path(study, monkeypatch):
-    _adapt_by(monkeypatch, rooms, "local")
-    tables = study("adapt-rooms", "--references", 8)
-    assert tables["Second generator, 8 references"]["Direct path alone"]["PSNR gain"] == 0
-    row = tables["PSNR by room (dB)"]["office-0"]
-    assert row["Gain over feed-forward"] == pytest.approx(row["CoRF, auto"] - row["CoRF"])
+    _adapt_by(monkeypatch, "local")
+    tables = study("adapt-rooms", "--references", 8, "--room", "office-0")
+    psnrs = {name: row["PSNR (dB)"] for name, row in tables["Held-out rooms"].items()}
+    assert psnrs["Coherent oracle"] > psnrs["Direct path alone"]
+    gain = tables["CoRF, auto by room"]["office-0"]["Gain over feed-forward"]
+    assert gain == pytest.approx(psnrs["CoRF, auto"] - psnrs["CoRF"], abs=2e-3)
 
 
 def test_position_errors_move_the_references_alone(study, monkeypatch, scene):
     moved = (rooms.misplaced(scene, 0.05).positions - scene.positions).norm(dim=1)
     assert moved[scene.reference].tolist() == pytest.approx([0.05] * len(scene.reference))
     assert not moved[scene.test].any()
-    _adapt_by(monkeypatch, rooms, "none")
+    _adapt_by(monkeypatch, "none")
     tables = study("adapt-positions", "--references", 4)
-    assert tables["Gain of auto over feed-forward (dB)"] == {"Worst room": {"2 cm": 0, "5 cm": 0, "20 cm": 0}}
+    assert tables["Gain over feed-forward (dB)"] == {"Worst room": {"2 cm": 0, "5 cm": 0, "20 cm": 0}}
 
 
 def test_calibration_recovers_most_of_a_wrong_specification(study, monkeypatch):
     monkeypatch.setattr(arrays, "OTHER_ARRAYS", ["3x3"])
-    for table in study("adapt-arrays").values():
-        row = table["3x3"]
-        assert row["Loss"] < 0.5 * (row["Exact geometry"] - row["As specified"])
+    rows = study("adapt-arrays")["PSNR (dB) by array"]
+    for column in ("3x3, true scan", "3x3, wrong scan"):
+        exact, calibrated, specified = (
+            rows[name][column] for name in (arrays.EXACT, arrays.CALIBRATED, "CoRF")
+        )
+        assert exact - calibrated < 0.5 * (exact - specified)
 
 
 def test_a_scene_is_scored_on_its_own_test_rows(study, monkeypatch, scene, tmp_path):
     save_scene(scene, tmp_path / "scene.corf")
-    _adapt_by(monkeypatch, measured, "none")
+    _adapt_by(monkeypatch, "none")
     options = "--references", 4, "--scene", tmp_path / "scene.corf"
     direct = study("adapt-measured", *options)["PSNR (dB) by choice of references"]["Direct path alone"]
     (table,) = study("adapt-methods", *options).values()
@@ -90,23 +94,22 @@ def test_a_scene_is_scored_on_its_own_test_rows(study, monkeypatch, scene, tmp_p
 
 def test_any_method_is_scored_by_kind_beside_the_baselines(study):
     tables = study("adapt-development", "--adapt", "none", "--references", 8, "--fold", "variant-0")
-    by_kind, mean = tables["PSNR by kind (dB)"], tables["Mean over kinds, 8 references"]
-    assert set(by_kind) == set(HARD_KINDS)
-    assert by_kind["cables"]["Mean of the references"] > by_kind["cables"]["Direct path alone"] + 3
+    by_kind, mean = tables["PSNR (dB) by kind"], tables["Mean over rooms"]
+    assert set(by_kind["CoRF"]) == set(HARD_KINDS)
+    assert by_kind["Mean of the references"]["cables"] > by_kind["Direct path alone"]["cables"] + 3
     assert mean["Flattened direct path"]["PSNR (dB)"] > mean["Direct path alone"]["PSNR (dB)"]
     assert mean["Flattened direct path"]["Angle (°)"] == pytest.approx(
         mean["Direct path alone"]["Angle (°)"], abs=4
     )
-    assert mean["CoRF, none"] == mean["CoRF"]
+    assert by_kind["CoRF, none"] == by_kind["CoRF"]
 
 
 def test_stretches_hold_out_every_row_once(study, monkeypatch, scene, tmp_path):
     save_scene(scene, tmp_path / "scene.corf")
     seen = []
-    monkeypatch.setattr(measured, "_STRETCH", 4)
-    monkeypatch.setattr(measured, "adapt", lambda field, split: seen.append(split.test.tolist()) or field)
+    monkeypatch.setattr(systems, "adapt", lambda field, split, _: seen.append(split.test.tolist()) or field)
     study("adapt-stretches", "--scene", tmp_path / "scene.corf")
-    assert seen[1] == [4, 5, 6, 7, 24, 25, 26, 27]
+    assert seen[1] == list(range(8, 16))
     assert sorted(row for rows in seen for row in rows) == list(range(40))
 
 

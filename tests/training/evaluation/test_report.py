@@ -27,7 +27,7 @@ def test_a_report_writes_strict_json_a_table_and_a_plot_and_replaces_nothing_una
     report.write(tmp_path / "study", {"references": 32})
     record = json.loads((tmp_path / "study.json").read_text(), parse_constant=pytest.fail)
     assert record["tables"]["Scores"] == {"first": {"a": 1.234, "b": -0.0001}, "second": {"a": None}}
-    assert (record["format_version"], record["models"]) == (1, ["variant-0"])
+    assert (record["format_version"], record["models"]) == (2, ["variant-0"])
     assert BARS.markdown() in (tmp_path / "study.md").read_text(encoding="utf-8")
     with Image.open(tmp_path / "study.png") as picture:
         assert len(picture.getcolors(2**20)) > 10

@@ -1,8 +1,13 @@
 import json
+import os
+import socket
+import subprocess
+import sys
 
 import pytest
 from click.testing import CliRunner
 
+from corf_fast import save_scene
 from corf_fast.cli import main
 from corf_fast.model import CoRF
 
@@ -51,9 +56,31 @@ def test_given_checkpoints_it_trains_nothing_and_can_adapt(study, tmp_path):
     CoRF.pretrained().save(tmp_path / "bedroom-1.safetensors")
     result = study("per-scene", "--checkpoints", tmp_path, "--adapt", "none")
     assert result.exit_code == 0, result.output
-    scores = json.loads((tmp_path / "out/per-scene.json").read_text())["rooms"]["bedroom-1"]["bedroom-1"]
-    assert scores["CoRF, adapted (none)"] == pytest.approx(scores["CoRF"], abs=1e-3)
+    record = json.loads((tmp_path / "out/per-scene.json").read_text())
+    paths = f"--out out --corpus corpus --checkpoints {tmp_path.name}"
+    assert record["command"] == f"corf-fast study per-scene {paths} --queries 1 --adapt none"
+    assert len(record["commits"]) == len(record["processors"]) == 1
+    scores = record["rooms"]["bedroom-1"]["bedroom-1"]
+    assert scores["CoRF, none"] == pytest.approx(scores["CoRF"], abs=1e-3)
     assert not (tmp_path / "out/models").exists()
+
+
+def test_torchrun_shares_a_study_of_real_baselines(corpus, tmp_path):
+    save_scene(corpus.room("office-1").scene.subset(range(10)), tmp_path / "ten.corf")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        launch = f"--nproc-per-node=2 --master-addr=127.0.0.1 --master-port={probe.getsockname()[1]}"
+    study = "scene --scene ten.corf --references all --adapt none --baseline gsrf --budget 0.001 --out out"
+    words = f"-m torch.distributed.run {launch} -m corf_fast.cli study {study} --device cpu".split()
+    loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    done = subprocess.run(
+        [sys.executable, *words], cwd=tmp_path, env=loopback, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Wrote") == 1
+    (rows,) = json.loads((tmp_path / "out/scene.json").read_text())["tables"].values()
+    assert "GSRF" in rows
+    assert len(list((tmp_path / "out/cells").glob("*/*.json"))) == len(rows)
 
 
 @pytest.mark.parametrize(
@@ -64,6 +91,11 @@ def test_given_checkpoints_it_trains_nothing_and_can_adapt(study, tmp_path):
         (["categories", "--checkpoints", "absent"], "such as category-conference.safetensors"),
         (["variants", "--checkpoints", "absent", "--config", "paper"], "--config cannot go with it"),
         (["variants", "--adapt", "magic"], "magic"),
+        (["variants", "--baseline", "nerf3"], "there is no baseline 'nerf3'"),
+        (["variants", "--room", "attic-0"], "there is no room 'attic-0'"),
+        (["variants", "--fold", "variant-1", "--room", "office-0"], "not on variant-1, office-0"),
+        (["variants", "--split", "stretches"], "--split is for --scene"),
+        (["variants", "swap", "--name", "both"], "one study at a time"),
         (["variants", "--references", 5000], "asked for 5000 references"),
     ],
 )
