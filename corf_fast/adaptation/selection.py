@@ -21,7 +21,7 @@ from corf_fast.field import Field
 from corf_fast.field.blend import Blend
 from corf_fast.field.propagation.box import Plane
 from corf_fast.field.render.finish import span_unit_range
-from corf_fast.field.render.local import LocalCorrection
+from corf_fast.field.render.local import LocalCorrection, variance_factors
 from corf_fast.progress import progress
 from corf_fast.scene import Scene
 
@@ -35,6 +35,10 @@ _FAR_TRUSTS = torch.linspace(0, 1, 11).tolist()
 _TRUST_PRIOR_DB = 30.0  # Over the number of blocks, for a squared departure from even trust of 1.
 _NEAR_SHARES = torch.logspace(-2.5, 0, 11).tolist()
 _EXPONENTS = torch.linspace(0, 2, 21)
+_SATURATIONS = torch.tensor([0.0, 3, 10, 30, 100, 300])
+# A mean PSNR reflects the errors' geometric mean, while a few bad pictures rule their plain mean. The
+# uncertainty's level lies this far from the first toward the second, in dB.
+_TOWARD_MEAN = 1 / 3
 
 
 def _describe(plane: Plane) -> str:
@@ -93,7 +97,7 @@ def select(field: Field, scene: Scene, method: str, show_progress: bool) -> Fiel
     patch = method == _LOCAL or (method == "auto" and survey.on_one_bearing)
     favourite = _INTERPOLATION if patch else _PATHS
     shares = choose(survey, predictions, favourite, method != "auto")
-    local, trials, factors = None, shares.values[None], torch.ones(1, len(offsets))
+    local, trials, remaining = None, shares.values[None], torch.ones(1, len(offsets))
     gaps = survey.distances.masked_fill(survey.repeats, math.inf).amin(1)
     if method == _LOCAL or (method == "auto" and gaps.median() < _NEIGHBOURLY * survey.wavelength):
         tried = _near_references(survey, shares.values)
@@ -101,7 +105,7 @@ def select(field: Field, scene: Scene, method: str, show_progress: bool) -> Fiel
         if method == _LOCAL or gain > least_gain(survey) * (
             -1 if shares.of.get(_INTERPOLATION, 0) > 0.5 else 1
         ):
-            local, trials, factors = tried
+            local, trials, remaining = tried
     errors = survey.errors(
         torch.stack([span_unit_range(values[:, None].clone(), None)[:, 0] for values in trials])
     )
@@ -118,13 +122,13 @@ def select(field: Field, scene: Scene, method: str, show_progress: bool) -> Fiel
     else:
         paths = fitted.paths if fitted and (_PATHS in shares.of or method == _PATHS) else None
         base = fitted.scatter if fitted and paths else plain_errors
-        scale, sharpness, exponent = _error_model(errors, base, factors)
+        scale, sharpness, exponent, saturation = _error_model(errors, base, remaining)
         middle = survey.offsets.mean(0)
         radius = float((survey.offsets - middle).norm(dim=1).max()) if survey.on_one_bearing else 0.0
         weights = tuple(shares.of.get(name, 0.0) for name in _PREDICTORS)
         interpolation = interpolation if _INTERPOLATION in shares.of else None
         blend = Blend(paths, interpolation, weights, shares.level, middle, radius, sharpness)
-        local = local and replace(local, exponent=exponent)
+        local = local and replace(local, exponent=exponent, saturation=saturation)
         field = replace(field, blend=blend, local=local, variance_scale=scale)
         chosen = [name for name in _PREDICTORS if name in shares.of or name == method] + [_LOCAL] * bool(
             local
@@ -162,7 +166,7 @@ def _feed_forward(field: Field, offsets: Tensor) -> Tensor:
 def _near_references(survey: Survey, blended: Tensor) -> tuple[LocalCorrection, Tensor, Tensor]:
     """The local correction, trusted as far as it beats the blend's amplitudes [P, C].
 
-    Also returns the amplitudes [2, P, C] and the variances' factors [2, P] that it then gives the checked
+    Also returns the amplitudes [2, P, C] and the remaining shares [2, P] that it then gives the checked
     references: without their blocks, and without only their own positions.
     """
     local, offsets = fit_local(survey, blended), survey.offsets[survey.checked]
@@ -189,14 +193,19 @@ def _near_references(survey: Survey, blended: Tensor) -> tuple[LocalCorrection, 
     return best, trusted(best), remaining
 
 
-def _error_model(errors: Tensor, base: Tensor, factors: Tensor) -> tuple[float, float, float]:
-    """The scale and the two exponents with which `base` [P] and `factors` [T, P] give errors [T, P]."""
-    sharpness, exponent = torch.cartesian_prod(_EXPONENTS, _EXPONENTS).T[:, :, None, None]
-    shapes = base**sharpness * factors.clamp_min(1e-6) ** exponent
+def _error_model(errors: Tensor, base: Tensor, remaining: Tensor) -> tuple[float, ...]:
+    """How errors [T, P] follow `base` [P] and the local process' `remaining` shares [T, P].
+
+    Returns a scale, the base's exponent, and the exponent and the saturation of `variance_factors`.
+    """
+    options = torch.cartesian_prod(_EXPONENTS, _EXPONENTS, _SATURATIONS)
+    sharpness, exponent, saturation = options.T[:, :, None, None]
+    shapes = base**sharpness * variance_factors(remaining.clamp_min(1e-6), exponent, saturation)
     misses = (errors / shapes).log()
     # Log-normal errors, under a prior that they are in proportion to the base.
     surprise = errors.numel() / 2 * misses.flatten(1).var(1).log() + 4 * (sharpness.flatten() - 1).square()
     best = int(surprise.nan_to_num(0).argmin())
-    # The mean error is ruled by a few bad pictures and the mean PSNR is not. This is halfway between them.
-    scale = (errors.mean() / shapes[best].mean() * misses[best].mean().exp()).sqrt()
-    return float(scale), float(sharpness[best]), float(exponent[best])
+    scale = (errors.mean() / shapes[best].mean()) ** _TOWARD_MEAN * (
+        misses[best].mean() * (1 - _TOWARD_MEAN)
+    ).exp()
+    return float(scale), *options[best].tolist()

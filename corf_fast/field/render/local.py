@@ -20,6 +20,14 @@ def sample_cells(values: Tensor) -> Tensor:
     return values[:, (places * values.shape[1]).long().to(values.device)]
 
 
+def variance_factors(remaining: Tensor, exponent: Tensor | float, saturation: Tensor | float) -> Tensor:
+    """From 0 to 1, as the share of its variance that the process leaves goes from 0 to 1.
+
+    It levels off from a share of 1 / `saturation`: a step off a walk loses most of what that walk tells.
+    """
+    return (remaining * (1 + saturation) / (remaining * saturation + 1)) ** exponent
+
+
 @dataclass(eq=False, repr=False)
 class LagValues(Stage):
     """M references' pictures as `Sketch.pack` gives them, less the field's own if those are given."""
@@ -67,7 +75,7 @@ class LocalCorrection(Stage):
         settings: the Gaussian process's.
         residual: whether the values are the field's errors, to add to it, or the measured spectra, to
             replace it with. Either way the field is all that remains far from every reference.
-        exponent: the field's variance is multiplied by the share that the process leaves, to this power.
+        exponent, saturation: those of `variance_factors`.
         far_trust, near_share: as that share passes the second, the correction falls from whole to the first.
     """
 
@@ -78,6 +86,7 @@ class LocalCorrection(Stage):
     exponent: float = 1.0
     far_trust: float = 1.0
     near_share: float = 1.0
+    saturation: float = 0.0
 
     @derived
     def kriging(self) -> Kriging:
@@ -92,7 +101,7 @@ class LocalCorrection(Stage):
         return self.kriging.fused()
 
     def forward(self, offsets: Tensor, values: Tensor, hidden: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Correct the field's amplitudes [Q, C] at `offsets` [Q, 3]. Also gives the variances' factor [Q].
+        """Correct the field's amplitudes [Q, C] at `offsets` [Q, 3]. Also gives the remaining share [Q].
 
         Cross-validation leaves out the `hidden` references, bool [Q, M].
         """
@@ -105,10 +114,12 @@ class LocalCorrection(Stage):
         if mixture is None or isinstance(self.values, PictureValues):  # Whose samples are only a part.
             mixture = self.values(weights, rows)
         change = mixture if self.residual else mixture - values * weights.sum(1, keepdim=True)
-        return torch.addcmul(values, change, self.trust(remaining)[:, None]), remaining**self.exponent
+        return torch.addcmul(values, change, self.trust(remaining)[:, None]), remaining
 
     def factors(self, offsets: Tensor) -> Tensor:
-        """The variances' factor [Q] alone."""
+        """What the field's variance is multiplied by, [Q]."""
         if fusable(offsets):
-            return self._fused(offsets)[2] ** self.exponent
-        return self.kriging.weights(self.kriging.neighbours(offsets))[1].float() ** self.exponent
+            remaining = self._fused(offsets)[2]
+        else:
+            remaining = self.kriging.weights(self.kriging.neighbours(offsets))[1].float()
+        return variance_factors(remaining, self.exponent, self.saturation)
