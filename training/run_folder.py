@@ -14,13 +14,13 @@ from corf_fast.formats.stored.tensor_file import read_tensors, write_tensors
 from corf_fast.model import CoRF
 from corf_fast.training.config import TrainingConfig
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 _STATE = "state.safetensors"
 _KIND = "training state"
 _LEFTOVERS = ".partial-*"  # What `atomic` was writing when the process was killed.
 # A saved run that does not list one of these settings ran with this value.
 _UNLISTED: dict[str, dict[str, Any]] = {
-    "model": {"fit_temperature": False},
+    "model": {"fit_temperature": False, "reads_survey": False},
     "field": {"zoom_jitter": 0.0, "flawed_share": 0.0},
 }
 

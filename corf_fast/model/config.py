@@ -35,6 +35,7 @@ class ModelConfig(Settings):
         octaves: Fourier frequencies of the anchors' and queries' geometry.
         bearing_sampling, query_conditioning, learned_renderer: the paper's three ablations.
         fit_temperature: `condition` scales the variance to the field's errors at its own references.
+        reads_survey: the network is told how well the references agree with their stated positions.
     """
 
     lattice: tuple[Count, Count, Count] = (20, 20, 10)
@@ -56,6 +57,7 @@ class ModelConfig(Settings):
     query_conditioning: bool = True
     learned_renderer: bool = False
     fit_temperature: bool = False
+    reads_survey: bool = False
 
     def __post_init__(self) -> None:
         if self.token_width % self.heads or self.anchor_width % self.heads:
@@ -73,7 +75,7 @@ class ModelConfig(Settings):
 
 
 PRESETS = {
-    "compact": ModelConfig(fit_temperature=True),
+    "compact": ModelConfig(fit_temperature=True, reads_survey=True),
     "paper": ModelConfig(
         projection="angular",
         image=(90, 360),

@@ -21,10 +21,11 @@ from corf_fast.model.config import PRESETS, ModelConfig
 from corf_fast.model.encoder import SPREAD_FEATURES, Attention, BearingEncoder, ReferenceEncoder, spread
 from corf_fast.model.heads import PowerHead, UncertaintyHead
 from corf_fast.model.projection import image_coordinates, reference_images
+from corf_fast.model.survey import SURVEY_FEATURES, stated_bearings, survey_features
 from corf_fast.model.temperature import with_fitted_temperature
 from corf_fast.scene import Scene
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2  # Version 1 lacks the setting `reads_survey`, and is read with it off.
 _MOST_REFERENCES = 2048  # Attention among them costs the square of their number.
 _TEMPERATURE_REFERENCES = 64  # Each costs a render with its variance.
 _PRETRAINED = Path(__file__).parents[1] / "assets" / "corf-compact.safetensors"
@@ -60,7 +61,7 @@ class CoRF(nn.Module):
         self.config = config
         features, width = point_features(config.octaves), config.anchor_width
         bearing_width = 2 * config.bearing_channels if config.bearing_sampling else 0
-        room_width = POSE_FEATURES + SPREAD_FEATURES
+        room_width = POSE_FEATURES + SPREAD_FEATURES + SURVEY_FEATURES * config.reads_survey
 
         self.encoder = ReferenceEncoder(config)
         self.bearing = BearingEncoder(config.bearing_channels) if config.bearing_sampling else None
@@ -72,8 +73,11 @@ class CoRF(nn.Module):
         )
         self.offset = nn.Linear(width, 3)
         self.power = PowerHead(config, room_width)
-        self.uncertainty = UncertaintyHead(config, SPREAD_FEATURES)
+        self.uncertainty = UncertaintyHead(config, room_width - POSE_FEATURES)
         self.direct_amplitude = nn.Parameter(torch.tensor(0.54))  # Its softplus is 1.
+        self.trust = None
+        if config.reads_survey:  # It turns the direct path down where the references contradict it.
+            self.trust = nn.Sequential(nn.Linear(room_width, width), nn.ReLU(), nn.Linear(width, 1))
         self.renderer = new_layers() if config.learned_renderer else nn.ModuleList()
         nn.init.zeros_(self.offset.weight)
 
@@ -95,7 +99,9 @@ class CoRF(nn.Module):
         frame = Frame.of(scene, scene.reference).to(self.lattice)
         rows = _rows_to_read(scene)
         with torch.autocast(self.lattice.device.type, enabled=False):
-            field = self(scene, frame, reference_images(scene, rows, frame, self.config), backend=backend)
+            images = reference_images(scene, rows, frame, self.config)
+            bearings = None if scene.positions is None else stated_bearings(scene, rows, frame)
+            field = self(scene, frame, images, backend=backend, bearings=bearings)
             if self.config.fit_temperature and scene.positions is not None:
                 field = with_fitted_temperature(field, scene, evenly_spread(rows, _TEMPERATURE_REFERENCES))
         return field.to(self.lattice.device)
@@ -107,15 +113,21 @@ class CoRF(nn.Module):
         images: Tensor,
         anchors: slice = slice(None),
         backend: Backend = "auto",
+        bearings: Tensor | None = None,
     ) -> Field:
         """The differentiable core of `condition`. Only the receiver is taken from `scene`.
 
         Args:
             images: the references as `reference_images` gives them, [M, 1, rows, columns].
             anchors: the part of the lattice to use. An even thinning estimates the whole lattice's field.
+            bearings: the references' as `stated_bearings` gives them, [M, 3], if they are known.
         """
         lattice = self.lattice[anchors]
         points, room = frame.to_array(lattice), torch.cat([frame.pose_features(), spread(images)])
+        direct_amplitude: Tensor = self.direct_amplitude
+        if self.trust is not None:
+            room = torch.cat([room, survey_features(images, bearings, self.config.projection)])
+            direct_amplitude = direct_amplitude + self.trust(room)[0]
         features = torch.cat([frame.embed(points, self.config.octaves), room.expand(len(points), -1)], dim=1)
         tokens = self.encoder(images[None])
         gamma, beta = self.film(self.attention(features[None], tokens)[0]).chunk(2, dim=1)
@@ -129,7 +141,7 @@ class CoRF(nn.Module):
         room_anchors = Anchors(
             frame,
             normalize(frame.to_array(refined), dim=1),
-            softplus(self.direct_amplitude).square(),
+            softplus(direct_amplitude).square(),
             self.power(decoded, room),
             self.uncertainty(decoded, room[POSE_FEATURES:]),
         )

@@ -17,7 +17,7 @@ _OUTSIDE_SHARE = 0.1
 # Each flaw's standard deviation is drawn between these, evenly in its logarithm.
 _TURN_DEG = (2.0, 15.0)
 _SHIFT_M = (0.1, 1.2)
-_PHASE_DEG = (3.0, 60.0)
+_PHASE_DEG = (3.0, 120.0)
 
 
 def _between(limits: tuple[float, float], random: np.random.Generator) -> float:

@@ -133,7 +133,9 @@ class PropagationObjective(nn.Module):
         def condition(source: TrainingRoom, chosen: np.ndarray) -> Field:
             with record_function("condition"):
                 images = source.images(chosen, mirrored).to(device)
-                return self.model(room.scene, frame, images, anchors, self.backend).with_grid(room.grid)
+                bearings = source.bearings(chosen, mirrored).to(device)
+                field = self.model(room.scene, frame, images, anchors, self.backend, bearings)
+                return field.with_grid(room.grid)
 
         field = condition(room, references)
         arrivals, errors = self._predict(

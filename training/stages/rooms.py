@@ -12,6 +12,7 @@ from torch import Tensor
 from corf_fast.field.propagation.frame import Frame
 from corf_fast.field.render.finish import min_max_normalised
 from corf_fast.model.projection import reference_images
+from corf_fast.model.survey import stated_bearings
 from corf_fast.rendering.geometry import AngularGrid
 from corf_fast.scene import Scene
 from corf_fast.scene.spectra import ChannelSpectra
@@ -118,6 +119,10 @@ class TrainingRoom:
         if self._kept is None:
             return self._resample(references, mirrored)
         return self._kept[mirrored][references]
+
+    def bearings(self, references: np.ndarray, mirrored: bool) -> Tensor:
+        """Where the set's direct paths should lie in those images: [M, 3]."""
+        return stated_bearings(self.scene, self.pool[references], self.frame(references, mirrored))
 
     @cached_property
     def _kept(self) -> tuple[Tensor, Tensor] | None:

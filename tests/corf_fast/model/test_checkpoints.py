@@ -57,7 +57,7 @@ def test_a_truncated_checkpoint_is_named(tmp_path, kept):
 @pytest.mark.parametrize(
     ("kind", "version", "settings", "weights", "message"),
     [
-        ("checkpoint", 2, {}, {}, "format 2.*upgrade"),
+        ("checkpoint", 3, {}, {}, "format 3.*upgrade"),
         ("training state", 1, {}, {}, "not a corf-fast checkpoint"),
         ("checkpoint", 1, {"depth": 3}, {}, "is damaged: unknown setting 'depth'"),
         ("checkpoint", 1, {"anchor_width": 2**20}, {}, "do not match its configuration"),

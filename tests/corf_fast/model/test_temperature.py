@@ -9,10 +9,13 @@ from torch.testing import assert_close
 from corf_fast import CoRF
 
 
-def fields(scene):
-    """The shipped model's field with the fitted temperature, and with the trained one."""
+def fields(scene, cooling=0.0):
+    """The shipped model's field with the fitted temperature, and with the trained one less `cooling`."""
     fitted, trained = CoRF.pretrained(), CoRF.pretrained()
     trained.config = replace(trained.config, fit_temperature=False)
+    for model in (fitted, trained):
+        model.uncertainty.log_temperature.data -= cooling / 2
+        model.uncertainty.floor.data -= cooling
     return fitted.condition(scene), trained.condition(scene)
 
 
@@ -22,11 +25,11 @@ def test_only_the_scale_of_the_variance_changes(room):
     assert_close(variance, unscaled * (variance.sum() / unscaled.sum()), rtol=1e-3, atol=0)
 
 
-def test_the_variance_matches_the_errors_in_a_room_unlike_any_trained_on(demo_room, remeasured):
+def test_the_variance_matches_the_errors_where_the_trained_level_is_wrong(demo_room, remeasured):
     positions, channels = demo_room.positions[:160], demo_room.spectra.channels[:160]
     scene = remeasured(channels=channels.roll(1, 0), positions=positions, reference=range(60))
     ratios = []
-    for field in fields(scene):
+    for field in fields(scene, cooling=2.0):
         spectra, variance = field.with_variance(positions[60:])
         ratios.append(float((spectra - scene.spectra[torch.arange(60, 160)]).square().sum() / variance.sum()))
     assert ratios[0] == pytest.approx(1, abs=0.25)
