@@ -10,10 +10,12 @@ PSNR, SSIM, NMSE, ANGLE, BEAM_LOSS = "PSNR (dB)", "SSIM", "NMSE", "Angle (°)", 
 FIT, ANSWER, SPREAD = "Fit (core-s)", "Answer (core-ms)", "PSNR s.d. over rooms"
 SCORES = {"psnr": PSNR, "ssim": SSIM, "nmse": NMSE, "angle": ANGLE, "beam_loss": BEAM_LOSS}
 DECIMALS = {PSNR: 2, SSIM: 3, NMSE: 3, ANGLE: 1, BEAM_LOSS: 2, SPREAD: 2, FIT: 2, ANSWER: 3}
-# How well a field knows its own errors. The first two are in dB, less the PSNR that it obtained.
-EXPECTED, IMPLIED = "Expected less obtained", "Implied by uncertainty less obtained"
+# How well a field knows its own errors. The first three are a PSNR in dB, less the one that it obtained: its
+# report's, -10 log10 of its mean uncertainty, and the mean of -10 log10 of each query's uncertainty.
+EXPECTED = "Expected less obtained"
+IMPLIED, IMPLIED_EACH = "Implied by mean uncertainty", "Implied query by query"
 RANKING, WITHIN_ONE, WITHIN_TWO = "Spearman, NMSE", "Within 1σ", "Within 2σ"
-FORESIGHT = (EXPECTED, IMPLIED, RANKING, WITHIN_ONE, WITHIN_TWO)
+FORESIGHT = (EXPECTED, IMPLIED, IMPLIED_EACH, RANKING, WITHIN_ONE, WITHIN_TWO)
 
 # System -> figure's name -> its value.
 Figures = dict[str, dict[str, float]]

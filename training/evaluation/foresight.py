@@ -9,7 +9,14 @@ from torch import Tensor
 from corf_fast.field import Field
 from corf_fast.scene.spectra import batch_size
 from corf_fast.scoring.metrics import nmse
-from corf_fast.training.evaluation.figures import EXPECTED, IMPLIED, RANKING, WITHIN_ONE, WITHIN_TWO
+from corf_fast.training.evaluation.figures import (
+    EXPECTED,
+    IMPLIED,
+    IMPLIED_EACH,
+    RANKING,
+    WITHIN_ONE,
+    WITHIN_TWO,
+)
 from corf_fast.training.evaluation.trial import Trial
 
 
@@ -43,6 +50,7 @@ def foresight(field: Field, trial: Trial, obtained_db: float) -> dict[str, float
     return {
         **({} if expected is None else {EXPECTED: expected - obtained_db}),
         IMPLIED: float(-10 * uncertainty.mean().log10()) - obtained_db,
+        IMPLIED_EACH: float(-10 * uncertainty.log10().mean()) - obtained_db,
         RANKING: spearman(uncertainty, errors),
         WITHIN_ONE: float(within_one.mean()),
         WITHIN_TWO: float(within_two.mean()),

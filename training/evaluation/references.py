@@ -9,6 +9,7 @@ import torch
 from corf_fast.field.propagation.frame import Frame
 from corf_fast.model import Field
 from corf_fast.model.projection import reference_images
+from corf_fast.model.survey import stated_bearings
 from corf_fast.scene import Scene
 from corf_fast.training.corpus import ROOMS
 from corf_fast.training.evaluation.experiment import HELD_OUT_FOLDS, Case, Experiment
@@ -26,7 +27,7 @@ _SELECTION_QUERIES = 64
 
 @torch.no_grad()
 def with_spectra_of(donor: Scene, case: Case) -> Field:
-    """The case's field, had its references looked like the `donor`'s.
+    """The case's field, had its references had the `donor`'s spectra and bearings.
 
     Receiver and room size stay the case's own, and the donor's spectra are turned upright by the donor's
     own roll. Otherwise a loss would show only that the two arrays hang differently.
@@ -34,7 +35,8 @@ def with_spectra_of(donor: Scene, case: Case) -> Field:
     frame, network = case.field.frame, case.model.network
     upright = Frame.of(donor, donor.reference).to(frame.scale)
     images = reference_images(donor, donor.reference, upright, network.config)
-    return network(case.trial.scene, frame, images)
+    bearings = stated_bearings(donor, donor.reference, upright)
+    return network(case.trial.scene, frame, images, bearings=bearings)
 
 
 def _own(case: Case) -> Figures:

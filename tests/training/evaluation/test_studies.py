@@ -157,7 +157,7 @@ def test_a_swap_changes_the_reference_spectra_and_nothing_else(experiment, corpu
     case = experiment.cases(FOLD)[0]
     scene, other = case.trial.scene, corpus.room("corridor-1").scene.with_references(32)
     positions = scene.positions_of(case.trial.rows)
-    moved = replace(scene, positions=2 * scene.positions)
+    moved = replace(scene, positions=2 * scene.positions - scene.receiver.position)
     torch.testing.assert_close(references.with_spectra_of(moved, case)(positions), case.field(positions))
     assert not torch.equal(references.with_spectra_of(other, case)(positions), case.field(positions))
 
