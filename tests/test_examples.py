@@ -1,4 +1,4 @@
-"""The fields in examples/, run as a user runs them, for fewer steps."""
+"""The field in examples/, run as a user runs it, for fewer steps."""
 
 import re
 import runpy
@@ -10,21 +10,19 @@ import pytest
 
 from corf_fast import load_scene, save_scene
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
-FIELDS = {"ray_field.py": "RayField", "point_field.py": "PointField"}
+EXAMPLE = Path(__file__).parents[1] / "examples" / "scatterers.py"
 
 
-@pytest.fixture(params=FIELDS)
-def run_example(request, monkeypatch, capsys):
-    """Run one example, show its report, and return its PSNR and SSIM, then those of the direct path alone."""
-    monkeypatch.syspath_prepend(EXAMPLES)
+@pytest.fixture
+def run_example(monkeypatch, capsys):
+    """Run the example, show its report, and return its PSNR and SSIM, then those of the direct path alone."""
 
     def run(folder, steps):
-        monkeypatch.setattr(sys, "argv", [request.param, str(folder), "--steps", str(steps)])
-        runpy.run_path(str(EXAMPLES / request.param), run_name="__main__")
+        monkeypatch.setattr(sys, "argv", [EXAMPLE.name, str(folder), "--steps", str(steps)])
+        runpy.run_path(str(EXAMPLE), run_name="__main__")
         report = capsys.readouterr().out
         print(report)
-        names = (FIELDS[request.param], "Direct path alone")
+        names = ("Scatterers", "Direct path alone")
         lines = (re.search(rf"{name} +PSNR +(\S+) dB +SSIM (\S+)", report) for name in names)
         return [tuple(map(float, line.groups())) for line in lines]
 

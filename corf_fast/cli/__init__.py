@@ -23,6 +23,7 @@ _COMMANDS = {
     "export": "Write a scene as a folder in the NeRF² layout.",
     "simulate": "Trace rooms with Sionna RT.",
     "train": "Train a model.",
+    "baseline": "Fit NeRF², GSRF, WRF-GS+ or GRaF, to compare with.",
     "study": "Run the evaluation protocols and studies.",
 }
 

@@ -29,7 +29,6 @@ TITLES = {name: system.title for name, system in CLASSES.items()}
 HEADS = ("own", "bartlett")
 VERSION = 1
 _KIND = "baseline"
-NORMALIZE = False
 
 
 class Baseline(nn.Module):
@@ -53,7 +52,7 @@ class Baseline(nn.Module):
         # K arrivals of power 1, spread evenly, give a spectrum of about sqrt(K N).
         scale = 1 / math.prod((powers.shape[1], len(self.array)))
         # Not normalised, so that a system can lower a peak of which it is unsure, as with its own head.
-        return render(directions, scale * powers, array=self.array, grid=grid, normalize=NORMALIZE)
+        return render(directions, scale * powers, array=self.array, grid=grid, normalize=False)
 
     def _predict(self, transmitters: Tensor) -> Tensor:
         canvas = self.room.canvas

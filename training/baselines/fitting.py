@@ -15,6 +15,7 @@ from corf_fast.training.baselines.room import Room
 from corf_fast.training.baselines.system import Queries, Settings
 
 _WARM_UP = 0.03  # The share of the steps over which the rates rise.
+_FEWEST = 32  # With fewer references the prior grows no further, or one step could decay a weight past 0.
 _SOURCE_ROWS = 512  # Of each source room, at least. More would cost memory, and few steps would meet them.
 
 
@@ -125,8 +126,10 @@ def fit(
 def _descend(baseline: Baseline, rooms: Sequence[Room], counter: Iterable[int], steps: int) -> None:
     """AdamW, with a short warm-up and a cosine decay. Each step takes the next room."""
     system, settings = baseline.system, baseline.system.settings
+    references = max(_FEWEST, sum(len(room.positions) for room in rooms))
+    decay = settings.weight_decay + settings.prior / references
     optimizer = torch.optim.AdamW(
-        system.parameter_groups(), settings.rate, (0.9, 0.99), weight_decay=settings.weight_decay, fused=True
+        system.parameter_groups(), settings.rate, (0.9, 0.99), weight_decay=decay, fused=True
     )
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer,
@@ -145,7 +148,12 @@ def _loss(baseline: Baseline, room: Room) -> Tensor:
     """The system's loss on a random batch of the room's references."""
     system, settings, device = baseline.system, baseline.system.settings, room.positions.device
     count, cell_count = len(room.positions), len(room.canvas.directions)
-    rows = torch.randperm(count)[: settings.batch]
+    batch = settings.batch
+    if (
+        baseline.head == "bartlett" and settings.rays is not None
+    ):  # A step marches as many rays with either head.
+        batch = max(1, batch * settings.rays // settings.arrivals)
+    rows = torch.randperm(count)[:batch]
     hidden = None
     if system.reads_references:
         # A source room is thinned to as many references as the scene has, and no query reads itself.

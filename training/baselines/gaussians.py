@@ -9,11 +9,12 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from corf_fast.training.baselines.hemisphere import hemisphere
-from corf_fast.training.baselines.system import ray_by_ray
+from corf_fast.training.baselines.system import Settings, ray_by_ray
 
 # As in 3-D Gaussian splatting, no Gaussian is quite opaque, and one below 1/255 may be left out.
 _LOG_MOST, _LOG_LEAST = math.log(0.99), -math.log(255)
 _LOG_FLOOR = -20.0  # Keeps products clear of denormal numbers, which are slow on a CPU.
+_OVERLAP = 0.7  # A new Gaussian's deviation, in distances to its neighbours: they tile without gaps.
 _MANY = 1024  # Above this count, leaving Gaussians out saves more than finding them costs.
 
 
@@ -27,6 +28,15 @@ class Rates:
     opacity_logits: float
 
 
+@dataclass(frozen=True, kw_only=True)
+class GaussianSettings(Settings):
+    """`window_cells` is the deviation of the window of the loss's SSIM, in cells of the canvas."""
+
+    gaussians: int
+    rates: Rates
+    window_cells: float = 1.5
+
+
 class Gaussians(nn.Module):
     """G ellipsoids in the array's frame: `centres` [G, 3] and `log_scales` [G, 3] in metres."""
 
@@ -38,12 +48,12 @@ class Gaussians(nn.Module):
         self.opacity_logits = nn.Parameter(torch.full((count,), -2.0))
 
     @torch.no_grad()
-    def surround(self, viewpoint: Tensor, near_m: float, far_m: float, side: int, size: float = 0.7) -> None:
+    def surround(self, viewpoint: Tensor, near_m: float, far_m: float, side: int) -> None:
         """Tile the half space that `viewpoint` [3] sees along `side` (±1) of z, between two ranges."""
         count = len(self.centres)
         ranges = near_m * (far_m / near_m) ** torch.rand(count, 1)
         self.centres.copy_(viewpoint + side * ranges * hemisphere(count))
-        self.log_scales.copy_((size * ranges * math.sqrt(2 * math.pi / count)).log().expand(-1, 3))
+        self.log_scales.copy_((_OVERLAP * ranges * math.sqrt(2 * math.pi / count)).log().expand(-1, 3))
         self.quaternions.copy_(nn.functional.normalize(self.quaternions, dim=1))
 
     def parameter_groups(self, rates: Rates) -> list[dict[str, Any]]:

@@ -15,7 +15,7 @@ _RELATIONS = 7
 
 @dataclass(frozen=True, kw_only=True)
 class GRaFSettings(Settings):
-    """`depth` pairs of attention layers of `width` run on a ray's `samples` points and `neighbours` references.
+    """`depth` layers of `width` attend over `neighbours` references, and the `samples` points of a ray.
 
     The picture encoder has `blocks` residual blocks of `channels`, at every `stride`-th cell.
     """
@@ -88,15 +88,16 @@ class GRaF(System):
     title = "GRaF"
     presets: ClassVar = {
         "compact": GRaFSettings(
-            steps=2000,
+            steps=2400,
             batch=16,
             rays=48,
-            rate=5e-3,
+            rate=0.01,
             weight_decay=0.01,
-            rays_per_beam=4,
+            prior=60,
+            rays_per_beam=3,
             neighbours=6,
             samples=2,
-            depth=2,
+            depth=1,
             width=32,
             heads=1,
             channels=15,

@@ -9,31 +9,27 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from corf_fast.training.baselines.gaussians import Gaussians, Rates, Splats
+from corf_fast.training.baselines.gaussians import Gaussians, GaussianSettings, Rates, Splats
 from corf_fast.training.baselines.room import Room
 from corf_fast.training.baselines.similarity import dissimilarity
-from corf_fast.training.baselines.system import Queries, Settings, System
+from corf_fast.training.baselines.system import Queries, System
 
 _SSIM_SHARE, _FOURIER_SHARE = 0.366, 0.1915  # The original's, for the RFID spectra.
+# Where the Gaussians start, in the references' mean range. Chosen on validation rows.
+_NEAR, _FAR = 0.1, 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
-class GSRFSettings(Settings):
+class GSRFSettings(GaussianSettings):
     """`rate` is that of the series' constant terms, and `detail_rate` that of the rest, up to `degree`."""
 
-    gaussians: int
     degree: int
     detail_rate: float
-    rates: Rates
-    moving: bool = True
-    near: float = 0.7
-    far: float = 2.0
-    size: float = 0.7
 
 
 @cache
 def _legendre(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each term (l, m): m, and P_l^|m|(z) / (1 - z²)^(|m|/2) in powers of z, scaled to a mean square of 1."""
+    """For each term (l, m): m, and the normalised P_l^|m|(z) / (1 - z²)^(|m|/2) in powers of z."""
     orders, table = [], np.zeros((degree + 1, (degree + 1) ** 2), np.float32)
     for level in range(degree + 1):
         for order in range(-level, level + 1):
@@ -61,14 +57,16 @@ class GSRF(System):
     presets: ClassVar = {
         "compact": GSRFSettings(
             steps=4000,
-            batch=4,
+            batch=6,
             rate=0.02,
-            detail_rate=0.004,
-            rays_per_beam=4,
+            detail_rate=0.008,
+            prior=1000,
+            rays_per_beam=3,
             jitter=0.3,
             gaussians=128,
-            degree=3,
-            rates=Rates(centres=0.02, log_scales=0.01, quaternions=0.01, opacity_logits=0.03),
+            degree=9,
+            window_cells=0.5,
+            rates=Rates(centres=0.02, log_scales=0.02, quaternions=0.02, opacity_logits=0.05),
         ),
         "paper": GSRFSettings(
             steps=30_000,
@@ -89,12 +87,8 @@ class GSRF(System):
         self.detail = nn.Parameter(torch.zeros(settings.gaussians, (settings.degree + 1) ** 2 - 1, 2))
 
     def place(self, room: Room) -> None:
-        s = self.settings
         reach_m = float(room.positions.norm(dim=1).mean())
-        if s.moving:
-            self.gaussians.surround(room.positions.mean(0), s.near * reach_m, s.far * reach_m, -1, s.size)
-        else:
-            self.gaussians.surround(torch.zeros(3), s.near * reach_m, s.far * reach_m, 1, s.size)
+        self.gaussians.surround(room.positions.mean(0), _NEAR * reach_m, _FAR * reach_m, -1)
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [
@@ -110,8 +104,6 @@ class GSRF(System):
         basis = fourier_legendre(offsets.detach(), self.settings.degree)[..., 1:]
         signals = self.constant + torch.einsum("qgt,gtc->qgc", basis, self.detail)
         shapes = gaussians.log_scales[None], gaussians.quaternions[None]
-        if not self.settings.moving:
-            offsets = gaussians.centres[None]
         return Splats(offsets, *shapes, gaussians.opacity_logits, signals)
 
     def cast(self, queries: Queries) -> Tensor:
@@ -125,6 +117,6 @@ class GSRF(System):
         # By Parseval's theorem, the squared error of the orthonormal Fourier transforms is the cells' own.
         return (
             (1 - _SSIM_SHARE - _FOURIER_SHARE) * error.abs().mean()
-            + _SSIM_SHARE * dissimilarity(predicted, measured)
+            + _SSIM_SHARE * dissimilarity(predicted, measured, self.settings.window_cells)
             + _FOURIER_SHARE * error.square().mean()
         )

@@ -40,6 +40,9 @@ class SkipMLP(nn.Module):
         self.skip = depth // 2 + 1
         sizes = [inputs, *(width + inputs * (index == self.skip) for index in range(1, depth))]
         self.layers = nn.ModuleList(nn.Linear(size, width) for size in sizes)
+        for weight in self.layers.parameters():
+            if weight.ndim == 2:
+                nn.init.kaiming_uniform_(weight, nonlinearity="relu")
 
     def forward(self, inputs: Tensor) -> Tensor:
         hidden = inputs

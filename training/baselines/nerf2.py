@@ -30,19 +30,19 @@ class NeRF2(System):
     title = "NeRF²"
     presets: ClassVar = {
         "compact": NeRF2Settings(
-            steps=2000,
-            batch=32,
-            rays=128,
-            rate=5e-3,
-            weight_decay=0.01,
-            rays_per_beam=4,
+            steps=3200,
+            batch=128,
+            rays=24,
+            rate=7e-3,
+            prior=30,
+            rays_per_beam=3,
             jitter=0.3,
             depth=4,
             width=96,
             samples=4,
             point=Encoding(-2, 1),
             view=Encoding(0, 3),
-            transmitter=Encoding(-2, 6, blur=1.0),
+            transmitter=Encoding(-2, 5, blur=1.5),
         ),
         "paper": NeRF2Settings(
             steps=30_000,

@@ -22,6 +22,7 @@ class Settings:
         batch: the references in one step.
         rays: the random cells of each that a step casts. None casts them all.
         rate, weight_decay: AdamW's, for a network's weights.
+        prior: adds `prior` / M to the decay, so that it counts for less the more references there are.
         rays_per_beam: the canvas's density. None casts a ray for every cell of the grid.
         jitter: the deviation of the noise on a reference's position, in spacings of the references.
         arrivals: how many the Bartlett head renders, at most.
@@ -32,6 +33,7 @@ class Settings:
     rays: int | None = None
     rate: float
     weight_decay: float = 0.0
+    prior: float = 0.0
     rays_per_beam: float | None = None
     jitter: float = 0.0
     arrivals: int = 256
@@ -90,6 +92,6 @@ class System(nn.Module, ABC):
 
 
 def ray_by_ray(cast: Callable[[Tensor], Tensor], rays: Tensor, floats_per_ray: int) -> Tensor:
-    """`cast`, from rays [r, ...] to [Q, r, ...], over parts of `rays` that are small enough for the device."""
+    """`cast`, from rays [r, ...] to [Q, r, ...], over parts of `rays` that suit the device."""
     size = (_CPU_FLOATS if rays.is_cpu else _GPU_FLOATS) // floats_per_ray
     return torch.cat([cast(part) for part in rays.split(max(1, size))], 1)

@@ -6,28 +6,27 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from corf_fast.training.baselines.gaussians import Gaussians, Rates, Splats
+from corf_fast.training.baselines.gaussians import Gaussians, GaussianSettings, Rates, Splats
 from corf_fast.training.baselines.layers import Encoding, SkipMLP
 from corf_fast.training.baselines.room import Room
 from corf_fast.training.baselines.similarity import dissimilarity
-from corf_fast.training.baselines.system import Queries, Settings, System
+from corf_fast.training.baselines.system import Queries, System
 
 _SSIM_SHARE = 0.2  # The original's.
+# Where the Gaussians start. The receiver never moves, so their range only sets their order.
+_NEAR_M, _FAR_M = 3.6, 4.4
 
 
 @dataclass(frozen=True, kw_only=True)
-class WRFGSSettings(Settings):
+class WRFGSSettings(GaussianSettings):
     """The deformation network has `depth` layers of `width`, and reads a transmitter as `code` numbers."""
 
-    gaussians: int
     depth: int
     width: int
     code: int
     point: Encoding
     transmitter: Encoding
     signal_rate: float
-    rates: Rates
-    size: float = 0.7
 
 
 class WRFGS(System):
@@ -37,17 +36,18 @@ class WRFGS(System):
     presets: ClassVar = {
         "compact": WRFGSSettings(
             steps=3000,
-            batch=6,
+            batch=16,
             rate=4e-3,
-            weight_decay=0.01,
-            rays_per_beam=4,
+            prior=20,
+            rays_per_beam=3,
             jitter=0.3,
-            gaussians=96,
+            gaussians=48,
             depth=3,
             width=96,
-            code=32,
+            code=64,
+            window_cells=0.5,
             point=Encoding(-2, 1),
-            transmitter=Encoding(-2, 6, blur=1.0),
+            transmitter=Encoding(-2, 5, blur=1.5),
             signal_rate=0.01,
             rates=Rates(centres=0.003, log_scales=0.005, quaternions=0.005, opacity_logits=0.025),
         ),
@@ -80,7 +80,7 @@ class WRFGS(System):
         )
 
     def place(self, room: Room) -> None:
-        self.gaussians.surround(torch.zeros(3), 3.6, 4.4, 1, self.settings.size)
+        self.gaussians.surround(torch.zeros(3), _NEAR_M, _FAR_M, 1)
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [
@@ -107,4 +107,6 @@ class WRFGS(System):
 
     def loss(self, predicted: Tensor, measured: Tensor) -> Tensor:
         absolute = (predicted - measured).abs().mean()
-        return (1 - _SSIM_SHARE) * absolute + _SSIM_SHARE * dissimilarity(predicted, measured)
+        return (1 - _SSIM_SHARE) * absolute + _SSIM_SHARE * dissimilarity(
+            predicted, measured, self.settings.window_cells
+        )
