@@ -18,7 +18,7 @@ from corf_fast.field.propagation.smooth import SmoothField
 _FIRST_VOTES = 2.0  # The first fit saw every reference, and the others three quarters.
 _SHARED_RAD = 6.0
 _ALIKE_MIRRORS = 0.3
-_LEAST_CENTRES = 192
+_LEAST_CENTRES = 384
 _MOST_CENTRES = 1536
 # The weakest paths, with this share of the noise's power between them, become noise.
 _DROPPED_SHARE = 0.01
