@@ -23,12 +23,6 @@ template <int Lanes, int Shift> struct ShiftInFours {
 template <class V> CORF_INLINE V sum_across(const V* line) {
     using T = Lane<V>;
     constexpr int L = kLanes<T>;
-    if constexpr (L == 16) {  // A shuffle is cheaper than a load that crosses cache lines.
-        const V before = line[-1], here = line[0], after = line[1];
-        return ((pick<L - 3, 1>(before, here) + pick<L - 2, 1>(before, here)) +
-                (pick<L - 1, 1>(before, here) + here)) +
-               ((pick<1, 1>(here, after) + pick<2, 1>(here, after)) + pick<3, 1>(here, after));
-    }
     const auto at = [&](int shift)
                         CORF_INLINE_LAMBDA { return load<T>(reinterpret_cast<const T*>(line) + shift); };
     if constexpr (!kIsDouble<T>) {
