@@ -17,26 +17,25 @@ result() {  # NAME STUDY OPTION...
 folds=(--config results/folds.yml)
 seven=({conference,classroom,bedroom,corridor,office,laboratory,lounge}-0)
 four=(--baseline={nerf2,gsrf,wrf-gs,graf})
-shortened=(--budget 0.4)
 
 # The real benchmark.
 result real-96 scene --scene "$real" --references 96 --adapt calibrate-power --adapt auto --baseline all
 for count in 32 644 all; do
-    result real-$count scene --scene "$real" --references $count --adapt auto "${four[@]}" "${shortened[@]}"
+    result real-$count scene --scene "$real" --references $count --adapt auto "${four[@]}"
 done
 for count in 32 96 644 all; do
     result stretches-$count scene --scene "$real" --split stretches --references $count --adapt auto \
-        "${four[@]}" "${shortened[@]}"
+        "${four[@]}"
 done
 
 # The paper's three protocols.
 for protocol in variants categories; do
     result $protocol $protocol "${folds[@]}" --queries 256 --adapt power --adapt auto
     result $protocol-7 $protocol "${folds[@]}" --queries 256 --adapt power --adapt auto \
-        "${seven[@]/#/--room=}" --baseline all "${shortened[@]}"
+        "${seven[@]/#/--room=}" --baseline all --budget 0.5
 done
 result per-scene per-scene --config results/short.yml --queries 256 --adapt power-full --adapt auto \
-    "${seven[@]/#/--fold=}" "${four[@]}" "${shortened[@]}"
+    "${seven[@]/#/--fold=}" "${four[@]}"
 
 # Adaptation.
 for count in 32 96; do
