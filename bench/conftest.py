@@ -1,12 +1,32 @@
 """Times one contender in each test, after checking its result, and ends the run with a table of ratios."""
 
+import shlex
+from pathlib import Path
+
 import pytest
 import torch
-from ratio_table import Entry, format_table, measure_limits, take_turns
+from ratio_table import Entry, format_table, measure_limits, summarise, take_turns
+
+from corf_fast import atomic
+from corf_fast.training.evaluation import origin
+from corf_fast.training.evaluation.report import as_json
 
 ENTRIES = pytest.StashKey[list[Entry]]()
 LIMITS = pytest.StashKey[list[tuple[float, float]]]()
 OURS = pytest.StashKey[dict]()
+VERSION = 1
+
+
+def pytest_addoption(parser):
+    parser.addoption("--ratios", type=Path, help="Also write the table of ratios to this new JSON file.")
+
+
+def pytest_configure(config):
+    if path := config.getoption("ratios"):
+        try:
+            atomic.check_new_file(path, overwrite=False)
+        except OSError as error:
+            raise pytest.UsageError(f"--ratios needs a new file in an existing folder, not {path}") from error
 
 
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
@@ -62,6 +82,16 @@ def race(benchmark, request):
 
 @pytest.hookimpl(trylast=True)
 def pytest_terminal_summary(terminalreporter, config):
-    if entries := config.stash.get(ENTRIES, []):
-        terminalreporter.section("ratios to the best baseline")
-        terminalreporter.write_line(format_table(entries, [*config.stash.get(LIMITS, []), measure_limits()]))
+    if not (entries := config.stash.get(ENTRIES, [])):
+        return
+    run = summarise(entries, [*config.stash.get(LIMITS, []), measure_limits()])
+    terminalreporter.section("ratios to the best baseline")
+    terminalreporter.write_line(format_table(run))
+    if path := config.getoption("ratios"):
+        header = {
+            "format_version": VERSION,
+            "command": shlex.join(["pytest", *config.invocation_params.args]),
+            "commits": [origin.commit()],
+            "processors": [origin.processor(torch.device("cpu"))],
+        }
+        atomic.write_bytes(path, as_json(header | run).encode())

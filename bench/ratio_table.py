@@ -6,6 +6,7 @@ import time
 import timeit
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 
@@ -51,35 +52,58 @@ def measure_limits() -> tuple[float, float]:
     return arithmetic, block.nbytes / _best_time(lambda: block.fill_(1))
 
 
-def _rows(ours: Entry, rivals: list[Entry], limits: tuple[float, float]) -> list[list[str]]:
-    def our_cells(seconds: float) -> list[str]:
-        shares = [
-            f"{need / limit / seconds:.0%}" if need and not ours.on_gpu else ""
-            for need, limit in zip((ours.flops, ours.traffic), limits, strict=True)
-        ]
-        return [ours.work, f"{seconds * 1e6:,.1f}", *shares]
+def _ratios(ours: Entry, rivals: list[Entry], limits: tuple[float, float]) -> dict[str, dict[str, Any]]:
+    """Our figures beside the best of each family of baselines, or alone under "" if none was run."""
 
-    best: dict[str, Entry] = {}
+    def our_figures(seconds: float) -> dict[str, float]:
+        needs = zip(("arithmetic", "memory"), (ours.flops, ours.traffic), limits, strict=True)
+        shares = {name: need / limit / seconds for name, need, limit in needs if need and not ours.on_gpu}
+        return {"ours_us": seconds * 1e6, **shares}
+
+    ratios: dict[str, dict[str, Any]] = {}
     for rival in sorted(rivals, key=lambda entry: entry.seconds / entry.ours_meanwhile):
-        best.setdefault(rival.contender.partition(",")[0], rival)
-    rows = []
-    for family, rival in best.items():
-        ratio, target = rival.seconds / rival.ours_meanwhile, ours.targets.get(family)
-        verdict = "" if target is None else f"{target:,.4g}x {'met' if ratio >= target else 'MISSED'}"
-        theirs = [rival.contender, f"{rival.seconds * 1e6:,.1f}", f"{ratio:,.2f}x", verdict]
-        rows.append(our_cells(rival.ours_meanwhile) + theirs)
-    return rows or [our_cells(ours.seconds) + [""] * 4]
+        family = rival.contender.partition(",")[0]
+        theirs = {
+            "baseline": rival.contender,
+            "baseline_us": rival.seconds * 1e6,
+            "ratio": rival.seconds / rival.ours_meanwhile,
+            "target": ours.targets.get(family),
+        }
+        ratios.setdefault(family, our_figures(rival.ours_meanwhile) | theirs)
+    return ratios or {"": our_figures(ours.seconds)}
 
 
-def format_table(entries: list[Entry], measured_limits: list[tuple[float, float]]) -> str:
-    """The limits are the best of those measured in the course of the run."""
+def summarise(entries: list[Entry], measured_limits: list[tuple[float, float]]) -> dict[str, Any]:
+    """A run's figures, by work and by family of baselines. Shares are of the best limits that it measured."""
     arithmetic, memory = zip(*measured_limits, strict=True)
-    limits = max(arithmetic), max(memory)
+    limits, rivals = (max(arithmetic), max(memory)), [entry for entry in entries if entry.ours_meanwhile]
+    return {
+        "torch": torch.__version__,
+        "threads": torch.get_num_threads(),
+        "kernels": backends.load("cpu").instruction_set(),
+        "gflops": [round(extreme(arithmetic) / 1e9) for extreme in (min, max)],
+        "fill_gb_s": [round(extreme(memory) / 1e9) for extreme in (min, max)],
+        "works": {
+            ours.work: _ratios(ours, [rival for rival in rivals if rival.work == ours.work], limits)
+            for ours in entries
+            if ours.contender == "ours"
+        },
+    }
+
+
+def _line(work: str, figures: dict[str, Any]) -> list[str]:
+    shares = [f"{figures[name]:.0%}" if name in figures else "" for name in ("arithmetic", "memory")]
+    ours = [work, f"{figures['ours_us']:,.1f}", *shares]
+    if "baseline" not in figures:
+        return ours + [""] * 4
+    ratio, target = figures["ratio"], figures["target"]
+    verdict = "" if target is None else f"{target:,.4g}x {'met' if ratio >= target else 'MISSED'}"
+    return [*ours, figures["baseline"], f"{figures['baseline_us']:,.1f}", f"{ratio:,.2f}x", verdict]
+
+
+def format_table(run: dict[str, Any]) -> str:
     table = [["work", "ours, µs", "arithmetic", "memory", "best baseline", "µs", "ratio", "target"]]
-    for ours in (entry for entry in entries if entry.contender == "ours"):
-        table += _rows(
-            ours, [entry for entry in entries if entry.work == ours.work and entry.ours_meanwhile], limits
-        )
+    table += [_line(work, figures) for work, ratios in run["works"].items() for figures in ratios.values()]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = [
         "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, "<>>><>><", widths, strict=True))
@@ -89,10 +113,9 @@ def format_table(entries: list[Entry], measured_limits: list[tuple[float, float]
         [
             *(line.rstrip() for line in lines),
             "",
-            f"Medians for one spectrum or fit, timed in turns. torch {torch.__version__}, "
-            f"{torch.get_num_threads()} threads, {backends.load('cpu').instruction_set()} kernels.",
-            f"Arithmetic and memory are shares of the CPU's best measured rates. A matrix product ran at "
-            f"{min(arithmetic) / 1e9:.0f} to {limits[0] / 1e9:.0f} GFLOP/s, "
-            f"and a fill at {min(memory) / 1e9:.0f} to {limits[1] / 1e9:.0f} GB/s.",
+            "Medians for one spectrum or fit, timed in turns. "
+            f"torch {run['torch']}, {run['threads']} threads, {run['kernels']} kernels.",
+            "Arithmetic and memory are shares of the CPU's best measured rates. A matrix product ran at "
+            "{} to {} GFLOP/s, and a fill at {} to {} GB/s.".format(*run["gflops"], *run["fill_gb_s"]),
         ]
     )

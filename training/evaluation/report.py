@@ -80,13 +80,13 @@ class Report:
             **self.details,
         }
         data, text, picture = (stem.with_name(stem.name + suffix) for suffix in SUFFIXES)
-        atomic.write_bytes(data, _json(record).encode(), overwrite=overwrite)
+        atomic.write_bytes(data, as_json(record).encode(), overwrite=overwrite)
         atomic.write_bytes(text, self.markdown().encode(), overwrite=overwrite)
         with atomic.new_file(picture, overwrite=overwrite) as staged:
             draw_tables(self.tables).savefig(staged, dpi=90)
 
 
-def _json(record: Mapping[str, Any]) -> str:
+def as_json(record: Mapping[str, Any]) -> str:
     """With a line for each row of a table, so that a change shows in a diff."""
     text = json.dumps(_rounded(record), indent=1, ensure_ascii=False)
     innermost = r"\{\n[^{}]*\}|\[\n[^][{}]*\]"
