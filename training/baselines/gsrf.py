@@ -30,7 +30,8 @@ class GSRFSettings(GaussianSettings):
 @cache
 def _legendre(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """For each term (l, m): m, and the normalised P_l^|m|(z) / (1 - z²)^(|m|/2) in powers of z."""
-    orders, table = [], np.zeros((degree + 1, (degree + 1) ** 2), np.float32)
+    orders: list[int] = []
+    table = np.zeros((degree + 1, (degree + 1) ** 2), np.float32)
     for level in range(degree + 1):
         for order in range(-level, level + 1):
             m = abs(order)

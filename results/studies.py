@@ -1,0 +1,140 @@
+"""The tables of docs/adaptation.md and docs/studies.md, and the README's summary of accuracy."""
+
+from collections.abc import Callable
+
+from layouts import Row, as_stored, by_condition, by_system, every_score, psnr
+from records import AUTO, record, sweep, table
+
+from corf_fast.scoring.comparison import DIRECT, FLATTENED, MEAN
+from corf_fast.training.adaptation_studies.kinds import GAIN
+from corf_fast.training.baselines import TITLES
+from corf_fast.training.evaluation.figures import (
+    EXPECTED,
+    FIT,
+    FORESIGHT,
+    IMPLIED,
+    IMPLIED_EACH,
+    PSNR,
+    SSIM,
+    Figures,
+    averaged,
+    only,
+)
+from corf_fast.training.evaluation.report import markdown_table
+from corf_fast.training.evaluation.systems import MODEL
+
+_YARDSTICKS = (DIRECT, FLATTENED, MEAN)
+_HARD = {f"{count} references": f"adapt-hard-{count}" for count in (32, 96)}
+
+
+def _headline() -> str:
+    def cell(row: Row) -> str:
+        return f"{row[PSNR]:.1f} ({row[SSIM]:.2f})"
+
+    def shown(name: str) -> Figures:
+        figures = table(name)
+        kept = {system: figures[system] for system in _YARDSTICKS}
+        if rivals := [figures[title] for title in TITLES.values() if title in figures]:
+            kept["Best of four other RF fields"] = max(rivals, key=lambda row: row[PSNR])
+        return kept | {f"{MODEL}, feed-forward": figures[MODEL], f"{MODEL} with `adapt`": figures[AUTO]}
+
+    studies = {
+        "Rooms, 32 references": "adapt-hard-32",
+        "Rooms, 96": "adapt-hard-96",
+        "Real, 96": "real-96",
+        "Real, stretches held out": "stretches-all",
+    }
+    return by_condition({column: shown(name) for column, name in studies.items()}, cell)
+
+
+def _kinds() -> str:
+    few, more = map(sweep, _HARD.values())
+    later = f"{AUTO}, from 96"
+    kinds = {f"`{kind}`": figures | {later: more[kind][AUTO]} for kind, figures in few.items()}
+    return by_system(kinds, [*_YARDSTICKS, MODEL, AUTO, later])
+
+
+def _foresight() -> str:
+    """What `auto` expected, in the hard rooms on average and in each way of holding out stretches."""
+    rows = {}
+    for label, name in _HARD.items():
+        rooms = table(name, f"{AUTO} by room")
+        worst = min(row[GAIN] for row in rooms.values())
+        rows[f"Hard rooms, {label}"] = {"Least gain over feed-forward": worst} | only(rooms, FORESIGHT)[
+            "Mean"
+        ]
+    ways = only(table("adapt-stretches", f"{AUTO} by room"), (EXPECTED, IMPLIED, IMPLIED_EACH))
+    return as_stored(
+        rows | {f"Stretches, {way.lower()}": row for way, row in ways.items() if way != "Mean"}, 2
+    )
+
+
+def _light() -> str:
+    studies = {
+        "Second generator, 32": "adapt-unfamiliar-32",
+        "Second generator, 96": "adapt-unfamiliar-96",
+        "Demo room, 96": "demo-96",
+        "Variant 0, 3,000": "adapt-light",
+    }
+    shown = (*_YARDSTICKS, MODEL, AUTO)
+    return by_condition({column: {s: table(name)[s] for s in shown} for column, name in studies.items()})
+
+
+def _interpolation() -> str:
+    draws, slabs = sweep("adapt-measured"), sweep("slabs")
+    return by_condition(
+        {name: draws[name] for name in ("Random 32", "Random 96")}
+        | {"Stretches, five ways": averaged(sweep("adapt-stretches").values())}
+        | {"First slab": slabs["Slab 1"], "Last slab": slabs["Slab 5"]}
+    )
+
+
+def _fitting_times() -> str:
+    studies = {
+        "Second generator": ("adapt-unfamiliar-32", "adapt-unfamiliar-96"),
+        "Variant 0": ("adapt-light",),
+        "Real": ("real-32", "real-644", "real-all"),
+    }
+    seconds = {
+        f"{rooms}, {record(name).get('references') or record(name)['settings']['references']:,}": (
+            f"{table(name)[AUTO][FIT]:.0f}"
+        )
+        for rooms, names in studies.items()
+        for name in names
+    }
+    return markdown_table({"Core-seconds": seconds}, "References")
+
+
+def _reliability() -> str:
+    by_fold = table("reliability", f"{MODEL}'s uncertainty")
+    columns = {column: [row[column] for row in by_fold.values()] for column in next(iter(by_fold.values()))}
+    rows = averaged({"Mean over folds": row} for row in by_fold.values())
+    for label, extreme in (("Least", min), ("Greatest", max)):
+        rows[label] = {column: extreme(values) for column, values in columns.items()}
+    return as_stored(rows, 2)
+
+
+def _ablations() -> str:
+    return every_score(table("ablations") | table("lattice"), timed=False)
+
+
+BLOCKS: dict[str, Callable[[], str]] = {
+    "headline": _headline,
+    "hard": lambda: by_condition({label: table(name) for label, name in _HARD.items()}),
+    "hard-kinds": _kinds,
+    "foresight": _foresight,
+    "light": _light,
+    "misplaced": lambda: by_condition(sweep("adapt-positions")),
+    "wrong-arrays": lambda: by_condition(sweep("adapt-arrays"), psnr),
+    "interpolation": _interpolation,
+    "fitting-times": _fitting_times,
+    "unfamiliar": lambda: every_score(table("unfamiliar"), timed=False),
+    "reliability": _reliability,
+    "swap": lambda: every_score(table("swap"), timed=False),
+    "swap-cost": lambda: as_stored(table("swap", "What a swap costs"), 2),
+    "budget": lambda: by_condition(sweep("budget"), psnr),
+    "materials": lambda: by_condition(sweep("materials"), psnr),
+    "ablations": _ablations,
+    "beams": lambda: as_stored(table("beams"), 3),
+    "localisation": lambda: as_stored(table("localisation"), 1),
+}
