@@ -127,7 +127,8 @@ class Launches:
         # Profilers listen through these hooks, which only the ordinary launch calls.
         if INTERPRETED or not KNOWN_LAUNCHER or _hooked():
             return self._launch_ordinarily(at)
-        stream, addresses = driver.active.get_current_stream(self._index), tuple(map(Tensor.data_ptr, at))
+        stream = driver.active.get_current_stream(self._index)
+        addresses = tuple([tensor.data_ptr() for tensor in at])  # A subclass may keep its data elsewhere.
         if (ready := self._by_stream.get(stream)) is None:
             ready = self._by_stream[stream] = self._prepare(at, stream)
         for send, first, rest in ready:

@@ -52,10 +52,17 @@ class NotingDriver:
         )
 
 
-def head(anchors=32, dtype=torch.float32, offset=0):
+class Wrapper(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def data_ptr(self):
+        return 4096
+
+
+def head(anchors=32, dtype=torch.float32, offset=0, kind=torch.Tensor):
     shapes = (anchors, 8), (1, 8), (anchors, 2, 8), (anchors, 2)
     inputs = [torch.zeros(torch.Size(s).numel() + offset, dtype=dtype)[offset:].view(s) for s in shapes]
-    powers = query_powers(*inputs, "triton")
+    powers = query_powers(*(tensor.as_subclass(kind) for tensor in inputs), "triton")
     return launches[-1], [tensor.data_ptr() for tensor in (*inputs, powers)]
 
 
@@ -65,6 +72,7 @@ seen = {}
 
 first, addresses = head()
 seen["addresses are passed"] = list(first.at[:5]) == addresses
+seen["a subclass gives its own"] = head(kind=Wrapper)[0].at[0] == 4096
 seen["sizes and slices share a binary"] = {head(1)[0].function, head(33, offset=1)[0].function} == {
     first.function
 }

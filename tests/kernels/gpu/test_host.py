@@ -24,7 +24,7 @@ def python(*arguments, **changes):
 
 def test_cached_binaries_are_launched_with_the_right_key_and_stream():
     seen = json.loads(python(str(Path(__file__).with_name("host_probe.py")), CORF_FAST_TRITON_ON_CPU="1"))
-    assert len(seen) == 7
+    assert len(seen) == 8
     assert [claim for claim, held in seen.items() if not held] == []
 
 
