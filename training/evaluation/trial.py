@@ -23,8 +23,9 @@ _Value = TypeVar("_Value")
 
 def scene_digest(scene: Scene) -> str:
     """Tells scenes apart by their split, geometry and measurements."""
+    measured: tuple[object, ...]
     if isinstance(spectra := scene.spectra, ChannelSpectra):  # Rendering would round by the processor.
-        measured = spectra.channels, spectra.phase_only
+        measured = spectra.channels, spectra.phase_only, spectra.array.positions.float()
     else:
         measured = spectra[:: max(1, len(scene) // _SAMPLED_PICTURES)], False
     pose, array, grid = scene.receiver, scene.array, scene.grid

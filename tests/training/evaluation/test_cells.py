@@ -4,6 +4,8 @@ from dataclasses import replace
 import pytest
 import torch
 
+from corf_fast import AntennaArray
+from corf_fast.scene.spectra import ChannelSpectra
 from corf_fast.training.evaluation.cells import Cell, Cells
 from corf_fast.training.evaluation.trial import Trial
 
@@ -45,3 +47,10 @@ def test_other_references_queries_or_measurements_make_another_cell(corpus):
     trials = [Trial(each, scene.test) for each in (scene, *others)] + [Trial(scene, scene.test[:4])]
     assert len({trial.identity for trial in trials}) == len(trials)
     assert Trial(room("1x1"), scene.test).identity == trials[0].identity
+
+
+def test_the_same_channels_scanned_with_another_array_are_another_trial(corpus):
+    scene = corpus.room("office-0").scene
+    narrower = AntennaArray(0.9 * scene.array.positions, scene.array.frequency)
+    spectra = ChannelSpectra(scene.spectra.channels, narrower, scene.grid, scene.spectra.phase_only)
+    assert Trial(replace(scene, spectra=spectra), scene.test).identity != Trial(scene, scene.test).identity
