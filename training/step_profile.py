@@ -16,7 +16,11 @@ from corf_fast.training.stages.propagation import PropagationObjective
 from corf_fast.training.stages.rooms import TrainingRoom, with_validation
 
 _BACKWARD = "autograd::engine::evaluate_function: "
-_FUSED = {"_RenderBackward": "render", "_HeadBackward": "query head", "_LossBackward": "reconstruction loss"}
+_FUSED = {
+    "_RecordedBackward": "render",
+    "_HeadBackward": "query head",
+    "_LossBackward": "reconstruction loss",
+}
 _ROUNDS = 2  # Of the steps after which the margin loss recurs.
 
 

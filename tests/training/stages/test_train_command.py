@@ -103,7 +103,8 @@ def test_per_scene_from_the_shipped_model_on_picture_folders(rooms, tmp_path):
 def test_the_profile_names_each_part(arguments):
     result = run(*arguments(), "--profile")
     assert result.exit_code == 0, result.output
-    for part in ("condition", "render", "backward: the rest", "optimiser", "a step"):
+    backward = (f"backward: {part}" for part in ("render", "query head", "reconstruction loss", "the rest"))
+    for part in ("condition", "render", *backward, "optimiser", "a step"):
         assert f"{part}  " in result.output
 
 
