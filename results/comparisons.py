@@ -60,6 +60,8 @@ def _contests() -> dict[str, Figures]:
         **{f"Real, released split, {count}": table(f"real-{count}") for count in COUNTS},
         **{f"Real, random {count}": draws[f"Random {count}"] for count in COUNTS[:2]},
         **{f"Real, stretches, {count}": table(f"stretches-{count}") for count in COUNTS},
+        "Real, stretches, five ways": averaged(sweep("adapt-stretches").values()),
+        "Second generator, misplaced by 20 cm": sweep("adapt-positions")["20 cm"],
         "Real, slabs of the first 200": averaged(each for name, each in slabs.items() if "Slab" in name),
     }
 
@@ -87,7 +89,7 @@ def _origin() -> str:
         ", ".join(sorted({value for study in studies for value in study[key]}))
         for key in ("commits", "processors")
     )
-    return f"The studies ran at commit {commits}, on {processors}.\n"
+    return f"The studies ran on {processors}. Commits: {commits}.\n"
 
 
 BLOCKS: dict[str, Callable[[], str]] = {

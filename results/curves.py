@@ -9,6 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from records import COUNTS, is_oracle, is_ours, record, table
 
 from corf_fast.scoring.comparison import YARDSTICKS
+from corf_fast.training.baselines import TITLES
 from corf_fast.training.evaluation.figures import ANSWER, FIT, NMSE, PSNR, SSIM
 
 _MARKERS = "osD^vP*Xph<>"
@@ -69,7 +70,11 @@ def draw(panels: Sequence[Panel]) -> Figure:
     """Two panels to a row. A system has one colour, and its variants differ by their markers."""
     systems = list(dict.fromkeys(system for panel in panels for system in panel.series))
     families: dict[str, list[str]] = {}
-    for system in sorted(systems, key=lambda system: (system not in YARDSTICKS, is_ours(system))):
+    # The four baselines come first, so that each has the same colour in every plot.
+    systems.sort(
+        key=lambda name: (name not in YARDSTICKS, not name.startswith((*TITLES.values(),)), is_ours(name))
+    )
+    for system in systems:
         families.setdefault("" if system in YARDSTICKS else system.partition(",")[0], []).append(system)
     styles: dict[str, dict] = {
         system: {

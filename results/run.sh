@@ -41,8 +41,8 @@ result per-scene per-scene --config results/short.yml --queries 256 --adapt powe
 for count in 32 96; do
     result adapt-hard-$count adapt-hard --references $count
     result adapt-unfamiliar-$count adapt-unfamiliar --references $count --queries 128
-    result demo-$count scene --scene corf_fast/assets/demo-room.corf --references $count
 done
+result demo-96 scene --scene corf_fast/assets/demo-room.corf --references 96
 result adapt-measured adapt-measured --scene "$real"
 result adapt-stretches adapt-stretches --scene "$real"
 result slabs adapt-measured --scene "$first_200"

@@ -85,7 +85,8 @@ def _interpolation() -> str:
     return by_condition(
         {name: draws[name] for name in ("Random 32", "Random 96")}
         | {"Stretches, five ways": averaged(sweep("adapt-stretches").values())}
-        | {"First slab": slabs["Slab 1"], "Last slab": slabs["Slab 5"]}
+        | {"End slabs": averaged(slabs[f"Slab {number}"] for number in (1, 5))}
+        | {"Middle slabs": averaged(slabs[f"Slab {number}"] for number in (2, 3, 4))}
     )
 
 
