@@ -70,8 +70,9 @@ def test_transfer_goes_on_from_the_other_room(system, room, make_room):
     source = make_room(seed=1)
     start = fit(system, source, budget=steps(system, 100))
     before = predictions(start, source)
-    transferred = fit(system, room, start=start, budget=steps(system, 3))
-    assert psnr(transferred, room) > psnr(fit(system, room, budget=steps(system, 3)), room) + 1
+    few = steps(system, 10)  # Adam's first steps move every weight by the whole rate, and upset any start.
+    transferred = fit(system, room, start=start, budget=few)
+    assert psnr(transferred, room) > psnr(fit(system, room, budget=few), room) + 1
     assert torch.equal(predictions(start, source), before)
 
     in_two_calls = fit(system, room, start=fit(system, source, budget=ONE_STEP), budget=ONE_STEP)
