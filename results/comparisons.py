@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 from layouts import by_condition, by_system, every_score
-from records import AUTO, COUNTS, DATA, folds, is_oracle, is_ours, record, sweep, table
+from records import COUNTS, DATA, folds, is_oracle, is_ours, record, sweep, table
 
 from corf_fast.scoring.comparison import DIRECT, FLATTENED, MEAN
+from corf_fast.training.adaptation_studies.kinds import AUTO
 from corf_fast.training.evaluation.figures import DECIMALS, PSNR, SCORES, SSIM, Figures, averaged
 from corf_fast.training.evaluation.report import markdown_table
 from corf_fast.training.evaluation.systems import MODEL

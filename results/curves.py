@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from layouts import LEAST_TIME
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -14,7 +15,6 @@ from corf_fast.training.evaluation.figures import ANSWER, FIT, NMSE, PSNR, SSIM
 
 _MARKERS = "osD^vP*Xph<>"
 _SPLITS = {"real": "Real, released split", "stretches": "Real, stretches held out"}
-_LEAST_TIME = 0.01  # A quicker fit or answer is drawn here, to keep the logarithmic axis short.
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def _against_time() -> list[Panel]:
             time,
             PSNR,
             {
-                system: [(max(row[time], _LEAST_TIME), row[PSNR])]
+                system: [(max(row[time], LEAST_TIME), row[PSNR])]
                 for system, row in table(name).items()
                 if time in row
             },

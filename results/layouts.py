@@ -18,11 +18,11 @@ from corf_fast.training.evaluation.figures import (
 from corf_fast.training.evaluation.report import markdown_table
 
 Row = Mapping[str, float]
-_LEAST_TIME = 0.01
+LEAST_TIME = 0.01  # A quicker fit or answer is shown as under this, and plotted here.
 
 
 def _time(value: float) -> str:
-    return f"<{_LEAST_TIME}" if value < _LEAST_TIME else f"{float(f'{value:.2g}'):g}"
+    return f"<{LEAST_TIME}" if value < LEAST_TIME else f"{float(f'{value:.2g}'):g}"
 
 
 def psnr(row: Row) -> str:

@@ -10,7 +10,6 @@ from corf_fast.training.evaluation.figures import SCORES, Figures, averaged
 from corf_fast.training.evaluation.systems import MODEL
 
 DATA = Path(__file__).parent / "data"
-AUTO = f"{MODEL}, auto"
 COUNTS = ("32", "96", "644", "all")
 
 

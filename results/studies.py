@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from layouts import Row, as_stored, by_condition, by_system, every_score, psnr
-from records import AUTO, record, sweep, table
+from records import record, sweep, table
 
 from corf_fast.scoring.comparison import DIRECT, FLATTENED, MEAN
-from corf_fast.training.adaptation_studies.kinds import GAIN
+from corf_fast.training.adaptation_studies.kinds import AUTO, GAIN
 from corf_fast.training.baselines import TITLES
 from corf_fast.training.evaluation.figures import (
     EXPECTED,
@@ -18,6 +18,7 @@ from corf_fast.training.evaluation.figures import (
     SSIM,
     Figures,
     averaged,
+    by_name,
     only,
 )
 from corf_fast.training.evaluation.report import markdown_table
@@ -108,7 +109,7 @@ def _fitting_times() -> str:
 
 def _reliability() -> str:
     by_fold = table("reliability", f"{MODEL}'s uncertainty")
-    columns = {column: [row[column] for row in by_fold.values()] for column in next(iter(by_fold.values()))}
+    columns = by_name(by_fold.values())
     rows = averaged({"Mean over folds": row} for row in by_fold.values())
     for label, extreme in (("Least", min), ("Greatest", max)):
         rows[label] = {column: extreme(values) for column, values in columns.items()}
